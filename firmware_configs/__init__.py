@@ -1,0 +1,1 @@
+"""Device profiles and bench files, shipped as package data."""

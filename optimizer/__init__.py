@@ -1,0 +1,1 @@
+"""View selection, allocation and bit loading: pure mathematics."""

@@ -1,0 +1,1 @@
+"""The OFDM modem and its channel models: pure signal processing."""

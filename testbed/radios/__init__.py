@@ -1,0 +1,1 @@
+"""Radios behind one interface: simulated, ZeroMQ streams, ADALM-Pluto and USRP."""
