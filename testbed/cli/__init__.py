@@ -1,0 +1,59 @@
+"""The `viewcast` command. Each public module here is one subcommand."""
+
+from __future__ import annotations
+
+import importlib
+import os
+import pkgutil
+import sys
+from typing import Annotated
+
+import typer
+
+from testbed import __version__
+from testbed.errors import InputError, RunError
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"viewcast {__version__}")
+        raise typer.Exit
+
+
+def _viewcast(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Multicast multi-view video over a real OFDMA link, and see where the energy goes.
+
+    Example: viewcast run --slots 50
+    """
+
+
+def build_app() -> typer.Typer:
+    """Gather the subcommands."""
+    app = typer.Typer(
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+    )
+    app.callback()(_viewcast)
+    for module in pkgutil.iter_modules(__path__):
+        if not module.name.startswith("_"):
+            command = importlib.import_module(f"{__name__}.{module.name}").command
+            app.command(module.name.replace("_", "-"))(command)
+    return app
+
+
+def main() -> None:
+    """Run the command line, and turn each expected failure into one message and its exit status."""
+    # The matrices here are small, and BLAS threads would only fight the nodes for the cores.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        build_app()(prog_name="viewcast")
+    except (InputError, RunError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,0 +1,152 @@
+"""Tables of numbers, as spreadsheets, instruments and scripts save them."""
+
+from __future__ import annotations
+
+import csv
+import re
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from testbed.errors import InputError
+from testbed.files.text import MIB, read_text
+
+_NUMBER = re.compile(r"[+-]?(?:[.,]?\d[\d.,]*(?:e[+-]?\d+)?|inf|infinity|nan)", re.IGNORECASE)
+_DIGIT_GROUPS = re.compile(r"(?<=\d)[ '’\u00a0\u202f](?=\d{3}(?!\d))")
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(?:(,\d{3})+\.\d+|(\.\d{3})+,\d+)")
+
+_Row = tuple[int, list[str]]  # line number, cells
+
+
+@dataclass(frozen=True)
+class Table:
+    """The numbers of a table, apart from the words around them."""
+
+    values: NDArray[np.float64]  # (rows, columns)
+    header: tuple[str, ...]  # one name a column, or empty
+    labels: tuple[str, ...]  # one a row where the first column held names, or empty
+    lines: tuple[int, ...]  # each row's line in the file
+    title: str  # the text above the header
+
+    def without_index(self) -> Table:
+        """Drop a first column that only numbers the rows."""
+        rows, columns = self.values.shape
+        if rows < 2 or columns < 2 or not _counts(self.values[:, 0], self.values[:, 1:]):
+            return self
+        return replace(self, values=self.values[:, 1:], header=self.header[1:])
+
+
+def read_table(path: Path | str, max_bytes: int = 64 * MIB) -> Table:
+    """Read a rectangular table of numbers, or name the line that stops it from being one."""
+    rows = _split(read_text(path, max_bytes).replace("−", "-"), path)
+    first = next((index for index, (_, cells) in enumerate(rows) if _is_data(cells)), None)
+    if first is None:
+        raise InputError(f"{path} holds no row of numbers. Save the table as CSV, one number a cell.")
+    # A title such as "Run;7" looks like data, but a header follows it.
+    if len(rows) > first + 2 and len(_filled(rows[first][1])) == 2 and _is_header(rows[first + 1][1]):
+        first += 2
+    above, body = rows[:first], rows[first:]
+    # Notes under the table hold no digit-only cell; any other stray row is an error below.
+    while (
+        len(body) > 1 and len(_filled(body[-1][1])) == 1 < len(_filled(body[0][1])) and _is_note(body[-1][1])
+    ):
+        body.pop()
+    used = sorted({column for _, cells in body for column, cell in enumerate(cells) if cell})
+    labels: tuple[str, ...] = ()
+    if len(used) > 1 and not any(_NUMBER.fullmatch(_cell(cells, used[0])) for _, cells in body):
+        labels, used = tuple(_cell(cells, used[0]) for _, cells in body), used[1:]
+    values = _numbers(body, used, path)
+    if len(body) > 1 and len(used) > 2 and _counts(values[0], values[1:]):
+        above, body, values, labels = [*above, body[0]], body[1:], values[1:], labels[1:]
+    header: tuple[str, ...] = ()
+    if above and sum(bool(_cell(above[-1][1], column)) for column in used) >= min(2, len(used)):
+        names = above.pop()[1]
+        header = tuple(_cell(names, column) for column in used)
+    title = " ".join(cell for _, cells in above for cell in _filled(cells))
+    return Table(values, header, labels, tuple(line for line, _ in body), title)
+
+
+def _split(text: str, path: Path | str) -> list[_Row]:
+    lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;"')]
+    lines = [(number, line) for number, line in lines if not re.match(r'"?sep=.|#(?![,;\tA-Z])', line)]
+    try:
+        # The first delimiter that finds the most numbers wins; "1,5;2,5" has two with ";" and fewer with ",".
+        delimiter = max(";\t|, ", key=lambda mark: _score([line for _, line in lines[-50:]], mark))
+        rows = [(number, _cells(line, delimiter)) for number, line in lines]
+    except csv.Error as error:
+        raise InputError(f"{path} is not a readable table ({error}). Save it as CSV.") from error
+    return rows
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    cells = next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True))
+    return [_DIGIT_GROUPS.sub("", cell.strip()) if cell else cell for cell in cells]
+
+
+def _score(lines: list[str], delimiter: str) -> tuple[int, int]:
+    rows = [cells for line in lines if _is_data(cells := _cells(line, delimiter))]
+    # A row that a comma split through its decimals has a cell with the true delimiter left in it.
+    whole = [cells for cells in rows if not any(re.search(r"\d[;\t| ]+-?\d", cell) for cell in cells[1:])]
+    return len(whole), sum(len(_filled(cells)) for cells in whole)
+
+
+def _filled(cells: list[str]) -> list[str]:
+    return [cell for cell in cells if cell]
+
+
+def _cell(cells: list[str], column: int) -> str:
+    return cells[column] if column < len(cells) else ""
+
+
+def _is_data(cells: list[str]) -> bool:
+    """Mostly numbers: a row with one bad cell is an error to report, not a title to skip."""
+    filled = _filled(cells)
+    return bool(filled) and 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in filled) >= len(filled)
+
+
+def _is_header(cells: list[str]) -> bool:
+    return len(_filled(cells)) > 1 and _is_note(cells)
+
+
+def _is_note(cells: list[str]) -> bool:
+    return all(re.match(r"[^\W\d]", cell) and not _NUMBER.fullmatch(cell) for cell in _filled(cells))
+
+
+def _counts(line: NDArray[np.float64], rest: NDArray[np.float64]) -> bool:
+    """Is `line` a running number (it may skip DC and pilots) beside values that are not?"""
+    steps = np.diff(line)
+    if not (np.isfinite(line).all() and (line == np.round(line)).all() and np.isin(steps, (1, 2)).all()):
+        return False
+    from_start = line[0] in (0, 1) and (steps == 1).all()
+    return bool(from_start or (line[0] < 0 < line[-1] and (rest != np.round(rest)).any()))
+
+
+def _numbers(body: list[_Row], used: list[int], path: Path | str) -> NDArray[np.float64]:
+    values = np.empty((len(body), len(used)))
+    marks: dict[str, tuple[int, str]] = {}
+    for row, (line, cells) in enumerate(body):
+        for place, column in enumerate(used):
+            cell = _cell(cells, column)
+            plain = cell
+            if grouped := _THOUSANDS.fullmatch(cell):
+                plain = cell.replace("," if grouped[1] else ".", "")
+            for mark in ",.":
+                if mark in plain:
+                    marks.setdefault(mark, (line, cell))
+            try:
+                values[row, place] = float(plain.replace(",", ".").replace("_", "?"))
+            except ValueError:
+                found = f"holds {cell[:40]!r}" if cell else "is empty"
+                raise InputError(
+                    f"{path}, line {line}: column {column + 1} {found}. "
+                    f"Give every row {len(used)} plain numbers, with no units."
+                ) from None
+    if len(marks) == 2:
+        (comma_line, comma), (point_line, point) = marks[","], marks["."]
+        raise InputError(
+            f"{path} mixes decimal marks: {comma!r} on line {comma_line} and {point!r} on line {point_line}. "
+            "Use one kind, with no thousands separators."
+        )
+    return values
