@@ -1,0 +1,113 @@
+"""The bench file, one Struct a table. docs/radios.md explains each key."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Annotated, Any, Literal
+
+from msgspec import Meta, field
+from msgspec.structs import replace
+
+from testbed.bench.profiles import Decibels, Hertz, Profile, shipped_profile
+from testbed.files import Settings
+
+BENCH_VERSION = 1
+MAX_RECEIVERS = 64
+
+Kind = Literal["pluto", "usrp", "zmq", "sim"]
+Reference = Literal["internal", "external", "gpsdo", "mimo"]
+Loss = Annotated[float, Meta(ge=0, le=200)]
+
+
+class UsrpOptions(Settings, frozen=True, kw_only=True):
+    clock_source: Reference = "internal"
+    time_source: Reference = "internal"
+    lo_offset_hz: Annotated[float, Meta(ge=-1e9, le=1e9)] | None = None  # None: the driver chooses
+    master_clock_hz: Hertz | None = None  # None: the driver chooses
+    antenna: str | None = None  # None: TX/RX to send, RX2 to receive
+    channel: Annotated[int, Meta(ge=0, le=15)] = 0
+    mode: Literal["burst", "timed", "streaming"] = "burst"
+
+
+class BenchRadio(Settings, frozen=True, kw_only=True):
+    """The transmitter, or one receiver."""
+
+    kind: Kind
+    address: str = ""  # a libiio URI, UHD device arguments or a ZeroMQ endpoint
+    profile: str | Profile | None = None
+    serial: str = ""  # if set, another device at this address is refused
+    gain_db: Decibels | None = None  # None: chosen for each burst (TX), or by calibration (RX)
+    attenuation_db: Loss | None = None  # to this receiver, where it differs from the bench's
+    remote: bool = False  # its node is started by `viewcast node`
+    usrp: UsrpOptions = field(default_factory=UsrpOptions)
+
+    @property
+    def is_device(self) -> bool:
+        """Whether this is a radio with gains and limits, real or emulated."""
+        return self.kind in ("pluto", "usrp")
+
+    @property
+    def device(self) -> Profile:
+        """The device profile."""
+        if isinstance(self.profile, Profile):
+            return self.profile
+        return shipped_profile(self.profile or ("pluto-ad9363" if self.kind == "pluto" else ""))
+
+    @property
+    def port(self) -> str:
+        """Tells apart the connectors of one device, which are calibrated separately."""
+        return f"{self.usrp.channel}:{self.usrp.antenna or 'default'}" if self.kind == "usrp" else ""
+
+
+class Safety(Settings, frozen=True, kw_only=True):
+    transmit: bool = False
+    band_hz: tuple[Hertz, Hertz] | None = None
+    max_power_dbm: Decibels | None = None  # a burst's mean, at the transmitter's connector
+    path: Literal["cable", "air"] = "cable"
+    attenuation_db: Loss | None = None  # the least loss from the transmitter to any receiver
+
+
+class Control(Settings, frozen=True, kw_only=True):
+    """Where the controller listens for remote nodes."""
+
+    bind: str = "tcp://127.0.0.1:5555"
+    keys: str | None = None  # the folder that `viewcast keys` wrote
+
+
+class Emulator(Settings, frozen=True, kw_only=True):
+    """Stands in for every radio of the bench that has no address."""
+
+    kind: Literal["radios", "gnuradio"] = "radios"  # Plutos and USRPs, or a flowgraph behind zmq
+    seed: Annotated[int, Meta(ge=0)] = 0
+    channel: Literal["flat", "multipath"] = "multipath"
+    clock_ppm: Annotated[float, Meta(ge=0, le=100)] | None = None  # None: the profile's tolerance
+    noise_figure_db: Annotated[float, Meta(ge=0, le=100)] = 5.0
+    faults: tuple[str, ...] = ()
+
+
+class Bench(Settings, frozen=True, kw_only=True):
+    version: int = BENCH_VERSION
+    name: str = "bench"
+    frequency_hz: Hertz = 2.45e9
+    calibration: str | None = None  # a folder; None: the user's own, on each node's host
+    safety: Safety = field(default_factory=Safety)
+    transmitter: BenchRadio
+    receivers: Annotated[tuple[BenchRadio, ...], Meta(min_length=1, max_length=MAX_RECEIVERS)]
+    control: Control | None = None
+    emulator: Emulator | None = None
+    scenario: dict[str, Any] = field(default_factory=dict)  # tables of scenario defaults
+
+    @property
+    def radios(self) -> dict[str, BenchRadio]:
+        """Every radio by its label: "transmitter", then "receiver 0" and so on."""
+        receivers = {f"receiver {user}": radio for user, radio in enumerate(self.receivers)}
+        return {"transmitter": self.transmitter, **receivers}
+
+    def attenuation_db(self, receiver: BenchRadio) -> float | None:
+        """Return the stated loss from the transmitter to `receiver`."""
+        return self.safety.attenuation_db if receiver.attenuation_db is None else receiver.attenuation_db
+
+    def with_radios(self, change: Callable[[str, BenchRadio], BenchRadio]) -> Bench:
+        """Return the bench with each radio replaced by `change(label, radio)`."""
+        transmitter, *receivers = (change(label, radio) for label, radio in self.radios.items())
+        return replace(self, transmitter=transmitter, receivers=tuple(receivers))
