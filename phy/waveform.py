@@ -1,0 +1,119 @@
+"""The OFDM grids: which subcarrier carries what, and how long each part of a frame lasts."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+Samples = NDArray[np.complex64]
+Floats = NDArray[np.float64]
+Complexes = NDArray[np.complex128]
+Indices = NDArray[np.int64]
+
+SPACING_HZ = 312.5e3
+HEADER_SYMBOLS = 2
+SOUNDING_SYMBOLS = 16
+# The noise estimate, not the gain estimate, limits a sounding, so most of the burst is silence.
+QUIET_SYMBOLS = 28
+
+# name: (FFT size, outermost subcarrier, pilots)
+_GRIDS = {"full64": (80, 34, (-27, -9, 9, 27)), "wifi": (64, 26, (-21, -7, 7, 21))}
+_MIN_PREFIX_SAMPLES = 2
+
+
+class ModemError(ValueError):
+    """The modem was asked for something that it cannot do."""
+
+
+@dataclass(frozen=True)
+class Waveform:
+    """One OFDM grid. Subcarriers are signed offsets from the carrier, in units of the spacing."""
+
+    name: str
+    fft_size: int
+    prefix_samples: int
+    edge: int  # the outermost subcarrier in use
+    pilots: tuple[int, ...]
+
+    @staticmethod
+    @cache
+    def named(name: str, prefix_s: float = 0.8e-6) -> Waveform:
+        """Return `full64` or `wifi`, with the prefix rounded to whole samples."""
+        if name not in _GRIDS:
+            raise ModemError(f"there is no waveform {name!r}: choose {' or '.join(_GRIDS)}")
+        fft_size, edge, pilots = _GRIDS[name]
+        rate_hz = fft_size * SPACING_HZ
+        prefix = round(prefix_s * rate_hz) if math.isfinite(prefix_s * rate_hz) else 0
+        if not _MIN_PREFIX_SAMPLES <= prefix <= fft_size // 2:
+            raise ModemError(
+                f"a prefix of {prefix_s:g} s does not suit {name}: "
+                f"choose {_MIN_PREFIX_SAMPLES / rate_hz:g} to {0.5 / SPACING_HZ:g} s"
+            )
+        return Waveform(name, fft_size, prefix, edge, pilots)
+
+    @property
+    def spacing_hz(self) -> float:
+        return SPACING_HZ
+
+    @property
+    def sample_rate_hz(self) -> float:
+        return self.fft_size * SPACING_HZ
+
+    @property
+    def symbol_samples(self) -> int:
+        """One symbol with its prefix."""
+        return self.fft_size + self.prefix_samples
+
+    @property
+    def symbol_s(self) -> float:
+        return self.symbol_samples / self.sample_rate_hz
+
+    @property
+    def preamble_samples(self) -> int:
+        """The short and the long training field, 8 µs each whatever the prefix."""
+        return 5 * self.fft_size
+
+    @property
+    def training_samples(self) -> int:
+        """All that comes before a frame's first data symbol: the preamble and the header."""
+        return self.preamble_samples + HEADER_SYMBOLS * self.symbol_samples
+
+    @property
+    def sounding_samples(self) -> int:
+        """A whole sounding burst, its closing silence included."""
+        return self.training_samples + (SOUNDING_SYMBOLS + QUIET_SYMBOLS) * self.symbol_samples
+
+    @cached_property
+    def used_subcarriers(self) -> Indices:
+        """(used,) data and pilot subcarriers, ascending."""
+        return _frozen(np.setdiff1d(np.arange(-self.edge, self.edge + 1), [0]))
+
+    @cached_property
+    def data_subcarriers(self) -> Indices:
+        """(N,) ascending."""
+        return _frozen(np.setdiff1d(self.used_subcarriers, self.pilots))
+
+    @cached_property
+    def pilot_subcarriers(self) -> Indices:
+        """(pilots,) ascending."""
+        return _frozen(np.array(self.pilots))
+
+    @cached_property
+    def data_columns(self) -> Indices:
+        """(N,) where the data subcarriers lie in `used_subcarriers`."""
+        return _frozen(np.searchsorted(self.used_subcarriers, self.data_subcarriers))
+
+    @cached_property
+    def pilot_columns(self) -> Indices:
+        """(pilots,) where the pilots lie in `used_subcarriers`."""
+        return _frozen(np.searchsorted(self.used_subcarriers, self.pilot_subcarriers))
+
+
+def _frozen(values: Indices) -> Indices:
+    values = values.astype(np.int64)
+    values.flags.writeable = False
+    return values
