@@ -1,0 +1,25 @@
+"""Array types and views that the channel's kernels share."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+Samples = NDArray[np.complex64]
+Taps = NDArray[np.complex128]
+Floats = NDArray[np.float32]
+Reals = NDArray[np.float64]
+
+
+def floats(samples: Samples) -> Floats:
+    """View contiguous `samples` (n,) as interleaved I and Q (2n,)."""
+    return samples.view(np.float32)
+
+
+def window(samples: Samples, start: int, stop: int) -> Samples:
+    """Copy samples[start:stop], with zeros wherever that reaches outside them."""
+    out = np.zeros(stop - start, np.complex64)
+    first, last = max(start, 0), min(stop, len(samples))
+    if first < last:
+        out[first - start : last - start] = samples[first:last]
+    return out

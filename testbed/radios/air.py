@@ -1,0 +1,82 @@
+"""A scenario's [channel] and [flaws] as one transmitter and a link to each user."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from phy.channel import PRESETS, Cable, Fading, Flaws, Link, Rayleigh, Sender
+from testbed.scenario import Scenario
+
+
+@dataclass(frozen=True)
+class Air:
+    """What lies between the samples sent and each user's: `links[k].receive(sender.transmit(x, …), …)`."""
+
+    sender: Sender
+    links: tuple[Link, ...]
+
+
+def build_air(scenario: Scenario, seed: int, sample_rate_hz: float, flaws: Flaws | None = None) -> Air:
+    """Build every link. `flaws` replaces the scenario's, for an emulator that models some itself."""
+    flaws = flaws or resolve_flaws(scenario)
+    links = tuple(build_link(scenario, seed, sample_rate_hz, user, flaws) for user in range(scenario.users))
+    return Air(Sender(seed, sample_rate_hz, flaws), links)
+
+
+def build_link(
+    scenario: Scenario, seed: int, sample_rate_hz: float, user: int, flaws: Flaws | None = None
+) -> Link:
+    """Build the link to one user, counted from 0."""
+    channel = scenario.channel
+    gains = channel.mean_gains
+    return Link(
+        seed=seed,
+        user=user,
+        sample_rate_hz=sample_rate_hz,
+        fading=_fading(scenario, sample_rate_hz, user),
+        mean_gain=gains[user] if isinstance(gains, tuple) else gains,
+        noise_w=scenario.model.noise_w,
+        doppler_hz=channel.doppler_hz,
+        delay_s=_own(channel.delay_s, user),
+        frequency_offset_hz=_own(channel.frequency_offset_hz, user),
+        oscillators_apart_ppm=_own(scenario.flaws.oscillators_apart_ppm, user),
+        flaws=flaws or resolve_flaws(scenario),
+    )
+
+
+def resolve_flaws(scenario: Scenario) -> Flaws:
+    """The preset with the scenario's overrides."""
+    given = {field.name: getattr(scenario.flaws, field.name) for field in fields(Flaws)}
+    overrides: dict[str, Any] = {
+        name: None if value == "off" else value for name, value in given.items() if value is not None
+    }
+    return replace(PRESETS[scenario.flaws.preset], **overrides)
+
+
+def warm_up(link: Link) -> None:
+    """Load the kernels that `link` needs, so that no burst waits for the compiler."""
+    link.receive(np.ones(64, np.complex64), 0, count=64)
+
+
+def describe(scenario: Scenario, slots: int) -> list[str]:
+    """Notes for the user on what the simulated channel does. Raises `InputError` if it cannot be built."""
+    return []
+
+
+def _own(values: float | tuple[float, ...] | None, user: int) -> float | None:
+    return values[user] if isinstance(values, tuple) else values
+
+
+def _last_echo_s(scenario: Scenario) -> float:
+    last_echo_s = scenario.channel.last_echo_s
+    return scenario.radio.prefix_s / 2 if last_echo_s is None else last_echo_s
+
+
+def _fading(scenario: Scenario, sample_rate_hz: float, user: int) -> Fading:
+    channel, last_tap = scenario.channel, int(_last_echo_s(scenario) * sample_rate_hz + 1e-6)
+    if channel.model == "flat":
+        return Cable()
+    return Rayleigh.exponential(channel.delay_spread_s * sample_rate_hz, last_tap)
