@@ -1,0 +1,20 @@
+"""Channel coding and modulation: CRC, 802.11n LDPC, interleaving and Gray QAM, and the SNR that they need."""
+
+from phy.coding.blocks import block_bytes, block_edges, coded_bits, known_symbols
+from phy.coding.codec import decode, encode
+from phy.coding.constellations import BITS, constellation
+from phy.coding.ldpc import CODE_RATES
+from phy.coding.table import snr_table
+
+__all__ = [
+    "BITS",
+    "CODE_RATES",
+    "block_bytes",
+    "block_edges",
+    "coded_bits",
+    "constellation",
+    "decode",
+    "encode",
+    "known_symbols",
+    "snr_table",
+]
