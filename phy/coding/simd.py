@@ -1,10 +1,12 @@
 """Vectors of 96 int16 for numba kernels: wide enough for one column of any 802.11n code.
 
 Everything is generic LLVM vector IR, which LLVM splits into whatever the machine has (AVX-512, AVX2,
-NEON). Loads and stores take a flat array and an element offset, and check no bounds.
+NEON). A vector is three parts of 32 lanes, because LLVM takes any whose length is not a power of two
+apart into scalars at each branch. Loads and stores take a flat array and an offset, and check no bounds.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import reduce
 from typing import Any
 
 from llvmlite import ir
@@ -15,11 +17,13 @@ from numba.extending import intrinsic, models, register_model
 LANES = 96
 LINE_LANES = 8
 
-# For functions that allocate nothing. With reference counts, every array handed on costs two atomic updates.
+# For functions that allocate nothing: with reference counts, each array handed on costs two atomic updates.
 kernel = njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
 
-_VECTOR = ir.VectorType(ir.IntType(16), LANES)
-_ZERO = ir.Constant(_VECTOR, None)
+_PART = ir.VectorType(ir.IntType(16), 32)
+_PART_BITS = ir.IntType(_PART.count)
+_VECTOR = ir.ArrayType(_PART, LANES // _PART.count)
+_ZERO = ir.Constant(_PART, None)
 _FLOATS = ir.VectorType(ir.FloatType(), LINE_LANES)
 
 
@@ -29,22 +33,28 @@ class _LanesType(types.Type):
 
 
 _lanes = _LanesType()
+_int16s, _bytes, _floats = types.int16[::1], types.uint8[::1], types.float32[::1]
 register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
 
 
 def _operation(result: Any, *parameters: Any) -> Callable[[Callable[..., Any]], Any]:
-    """Turn ``emit(builder, *values)`` into a function that kernels can call. Arrays arrive as pointers."""
+    """Turn ``emit(builder, *values)`` into a function that kernels can call.
+
+    To ``emit``, an array is a pointer to its data, and a vector is a list of its parts.
+    """
+
+    def unpack(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+        if isinstance(kind, types.Array):
+            return context.make_array(kind)(context, builder, value).data
+        return cgutils.unpack_tuple(builder, value) if kind == _lanes else value
 
     def decorate(emit: Callable[..., Any]) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            values = [
-                context.make_array(kind)(context, builder, value).data
-                if isinstance(kind, types.Array)
-                else value
-                for kind, value in zip(parameters, values, strict=True)
-            ]
-            value = emit(builder, *values)
-            return context.get_dummy_value() if result is types.void else value
+            pairs = zip(parameters, values, strict=True)
+            value = emit(builder, *(unpack(context, builder, *pair) for pair in pairs))
+            if result == types.void:
+                return context.get_dummy_value()
+            return cgutils.pack_array(builder, value) if result == _lanes else value
 
         typed = result(*parameters), generate
         # numba reads the number of arguments from the typing function's own signature.
@@ -60,8 +70,17 @@ def _operation(result: Any, *parameters: Any) -> Callable[[Callable[..., Any]], 
     return decorate
 
 
-def _address(builder: Any, data: Any, at: Any, kind: Any) -> Any:
-    return builder.bitcast(builder.gep(data, [at]), kind.as_pointer())
+def _lanewise(operands: int, emit: Callable[..., Any]) -> Any:
+    """The operation that applies ``emit(builder, *parts)`` to each part of its operands."""
+    return _operation(_lanes, *[_lanes] * operands)(
+        lambda builder, *vectors: [emit(builder, *parts) for parts in zip(*vectors, strict=True)]
+    )
+
+
+def _addresses(builder: Any, data: Any, at: Any, kind: Any, count: int = _VECTOR.count) -> Iterable[Any]:
+    """Of consecutive values of this kind, from ``data[at]`` on."""
+    first = builder.bitcast(builder.gep(data, [at]), kind.as_pointer())
+    return [builder.gep(first, [at.type(index)]) for index in range(count)]
 
 
 def _broadcast(builder: Any, value: Any, kind: Any) -> Any:
@@ -70,94 +89,75 @@ def _broadcast(builder: Any, value: Any, kind: Any) -> Any:
 
 
 def _llvm(builder: Any, name: str, *values: Any) -> Any:
-    kind = ir.FunctionType(_VECTOR, [value.type for value in values])
-    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}i16")
+    kind = ir.FunctionType(_PART, [value.type for value in values])
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{_PART.count}i16")
     return builder.call(function, values)
 
 
-def _sign_bits(builder: Any, a: Any) -> Any:
-    return builder.bitcast(builder.icmp_signed("<", a, _ZERO), ir.IntType(LANES))
+def _negative(builder: Any, part: Any) -> Any:
+    return builder.icmp_signed("<", part, _ZERO)
 
 
-_int16s, _bytes, _floats = types.int16[::1], types.uint8[::1], types.float32[::1]
-_binary = _operation(_lanes, _lanes, _lanes)
-
-add = _binary(lambda builder, a, b: builder.add(a, b))
-subtract = _binary(lambda builder, a, b: builder.sub(a, b))
-multiply = _binary(lambda builder, a, b: builder.mul(a, b))
-shift_right = _binary(lambda builder, a, b: builder.lshr(a, b))
-xor = _binary(lambda builder, a, b: builder.xor(a, b))
-mask = _binary(lambda builder, a, b: builder.and_(a, b))
-minimum = _binary(lambda builder, a, b: _llvm(builder, "smin", a, b))
-maximum = _binary(lambda builder, a, b: _llvm(builder, "smax", a, b))
-
-
-@_binary
-def excess(builder: Any, a: Any, b: Any) -> Any:
-    """max(a - b, 0), for lanes that are not negative."""
-    return _llvm(builder, "usub.sat", a, b)
-
-
-@_binary
-def flip_sign(builder: Any, a: Any, sign: Any) -> Any:
-    """-a where ``sign`` is negative, else a."""
-    return builder.select(builder.icmp_signed("<", sign, _ZERO), builder.sub(_ZERO, a), a)
-
-
-@_operation(_lanes, _lanes)
-def magnitude(builder: Any, a: Any) -> Any:
-    return _llvm(builder, "abs", a, cgutils.false_bit)
-
-
-@_operation(_lanes, _lanes, _lanes, _lanes, _lanes)
-def where_equal(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
-    return builder.select(builder.icmp_signed("==", a, b), then, otherwise)
+add = _lanewise(2, ir.IRBuilder.add)
+subtract = _lanewise(2, ir.IRBuilder.sub)
+multiply = _lanewise(2, ir.IRBuilder.mul)
+shift_right = _lanewise(2, ir.IRBuilder.lshr)
+xor = _lanewise(2, ir.IRBuilder.xor)
+mask = _lanewise(2, ir.IRBuilder.and_)
+minimum = _lanewise(2, lambda builder, a, b: _llvm(builder, "smin", a, b))
+maximum = _lanewise(2, lambda builder, a, b: _llvm(builder, "smax", a, b))
+magnitude = _lanewise(1, lambda builder, a: _llvm(builder, "abs", a, cgutils.false_bit))
+# max(a - b, 0), for lanes that are not negative.
+excess = _lanewise(2, lambda builder, a, b: _llvm(builder, "usub.sat", a, b))
+flip_sign = _lanewise(2, lambda builder, a, sign: builder.select(_negative(builder, sign), builder.neg(a), a))
+where_equal = _lanewise(4, lambda builder, a, b, x, y: builder.select(builder.icmp_signed("==", a, b), x, y))
 
 
 @_operation(types.boolean, _lanes)
-def any_negative(builder: Any, a: Any) -> Any:
-    return builder.icmp_unsigned("!=", _sign_bits(builder, a), ir.IntType(LANES)(0))
+def any_negative(builder: Any, parts: Any) -> Any:
+    signs = builder.bitcast(_negative(builder, reduce(builder.or_, parts)), _PART_BITS)
+    return builder.icmp_unsigned("!=", signs, _PART_BITS(0))
 
 
 @_operation(_lanes, types.int16)
 def splat(builder: Any, value: Any) -> Any:
-    return _broadcast(builder, value, _VECTOR)
+    return [_broadcast(builder, value, _PART)] * _VECTOR.count
 
 
 @_operation(_lanes, _int16s, types.intp)
 def load(builder: Any, data: Any, at: Any) -> Any:
-    return builder.load(_address(builder, data, at, _VECTOR), align=2)
+    return [builder.load(address, align=2) for address in _addresses(builder, data, at, _PART)]
 
 
 @_operation(types.void, _int16s, types.intp, _lanes)
-def store(builder: Any, data: Any, at: Any, a: Any) -> None:
-    builder.store(a, _address(builder, data, at, _VECTOR), align=2)
+def store(builder: Any, data: Any, at: Any, parts: Any) -> None:
+    for part, address in zip(parts, _addresses(builder, data, at, _PART), strict=True):
+        builder.store(part, address, align=2)
 
 
 @_operation(_lanes, _bytes, types.intp)
 def load_bits(builder: Any, data: Any, at: Any) -> Any:
     """Twelve bytes as lanes of 0 and -1, least significant bit first."""
-    word = builder.load(_address(builder, data, at, ir.IntType(LANES)), align=1)
-    return builder.sext(builder.bitcast(word, ir.VectorType(ir.IntType(1), LANES)), _VECTOR)
+    words = [builder.load(address, align=1) for address in _addresses(builder, data, at, _PART_BITS)]
+    return [builder.sext(builder.bitcast(word, ir.VectorType(ir.IntType(1), 32)), _PART) for word in words]
 
 
 @_operation(types.void, _bytes, types.intp, _lanes)
-def store_signs(builder: Any, data: Any, at: Any, a: Any) -> None:
+def store_signs(builder: Any, data: Any, at: Any, parts: Any) -> None:
     """The lanes' sign bits as twelve bytes, least significant bit first."""
-    builder.store(_sign_bits(builder, a), _address(builder, data, at, ir.IntType(LANES)), align=1)
+    for part, address in zip(parts, _addresses(builder, data, at, _PART_BITS), strict=True):
+        builder.store(builder.bitcast(_negative(builder, part), _PART_BITS), address, align=1)
 
 
 @_operation(types.void, _int16s, types.intp, _floats, types.intp, *[types.float32] * 3)
 def store_lines(builder: Any, out: Any, at: Any, lines: Any, row: Any, x: Any, gain: Any, limit: Any) -> None:
     """Store gain * (slope * x + intercept) within ±limit, for 8 slopes, then intercepts, at ``row``."""
-    slope = builder.load(_address(builder, lines, row, _FLOATS), align=4)
-    intercept = builder.load(
-        _address(builder, lines, builder.add(row, row.type(LINE_LANES)), _FLOATS), align=4
-    )
+    slope, intercept = (builder.load(half, align=4) for half in _addresses(builder, lines, row, _FLOATS, 2))
     x, gain, high, low = (_broadcast(builder, v, _FLOATS) for v in (x, gain, limit, builder.fneg(limit)))
     value = builder.fmul(builder.fadd(builder.fmul(slope, x), intercept), gain)
     value = builder.select(builder.fcmp_ordered("<", value, high), value, high)
     value = builder.select(builder.fcmp_ordered(">", value, low), value, low)
     words = builder.fptosi(value, ir.VectorType(ir.IntType(32), LINE_LANES))
-    halves = ir.VectorType(ir.IntType(16), LINE_LANES)
-    builder.store(builder.trunc(words, halves), _address(builder, out, at, halves), align=2)
+    halves = builder.trunc(words, ir.VectorType(ir.IntType(16), LINE_LANES))
+    [address] = _addresses(builder, out, at, halves.type, 1)
+    builder.store(halves, address, align=2)
