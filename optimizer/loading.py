@@ -1,0 +1,170 @@
+"""Bit loading: assignment, code rates, constellations and powers for a real modem, chosen together."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from optimizer import checks
+from optimizer.infeasible import InfeasibleError, describe_limits, largest_fit, nothing_fits, round_down
+from optimizer.modem_table import MAX_DB, ModemTable
+from optimizer.solver.curves import Floats, Ints
+from optimizer.solver.solve import Effort, Modem, Solutions, Task, solve
+
+MAX_CODED_BITS = 10**9
+MAX_CHOICES = 2**24  # views x code rates x constellations x subcarriers: 128 MiB of powers
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class LoadingProblem:
+    """Carry each view's coded bits to its group with the least power. Keeps checked copies of its inputs.
+
+    Attributes:
+        gains: (K, N) linear channel powers; 0 marks a null subcarrier.
+        noise_w: Noise power on a subcarrier: one number, (K, N), (K, 1) or (1, N); kept as (K, N).
+        groups: For each view, the users (rows of `gains`) who receive it.
+        coded_bits: The bits a symbol that a view needs at each code rate, (C,) or (views, C); kept as the latter.
+        table: The SINR that each code rate and constellation needs.
+        margin_db: Added to the table: one number or (views,); kept as the latter.
+        snr_ceiling_db: The SINR that distortion allows at any power, 1/SINR = noise/(p·H) + 1/ceiling:
+            None, one number or (K,), with inf for none; kept as (K,).
+        max_power_w: An optional limit on the sum of the powers.
+        max_subcarrier_power_w: An optional limit on each of them.
+    """
+
+    gains: Floats
+    noise_w: Floats
+    groups: checks.Groups
+    coded_bits: Ints
+    table: ModemTable
+    margin_db: Floats
+    snr_ceiling_db: Floats
+    max_power_w: float | None
+    max_subcarrier_power_w: float | None
+    _task: Task = field(init=False, repr=False)
+
+    def __init__(
+        self,
+        gains: ArrayLike,
+        noise_w: ArrayLike,
+        groups: Iterable[Iterable[int]],
+        coded_bits: ArrayLike,
+        table: ModemTable,
+        margin_db: ArrayLike = 0.0,
+        snr_ceiling_db: ArrayLike | None = None,
+        max_power_w: float | None = None,
+        max_subcarrier_power_w: float | None = None,
+    ) -> None:
+        gains = checks.channel_gains(gains)
+        groups, member = checks.user_groups(groups, len(gains))
+        _check_size(table, len(groups), gains.shape[1])
+        coded_bits = _coded_bits(coded_bits, len(groups), len(table.code_rates))
+        margin_db = checks.one_or_each("margin_db", margin_db, len(groups), "view", -MAX_DB, MAX_DB)
+        ceiling_db = math.inf if snr_ceiling_db is None else snr_ceiling_db
+        ceiling_db = checks.one_or_each("snr_ceiling_db", ceiling_db, len(gains), "user", -MAX_DB, math.inf)
+        coded_bits.flags.writeable = margin_db.flags.writeable = ceiling_db.flags.writeable = False
+        rungs = table._rungs
+        snr = 10 ** (margin_db / 10)[:, None, None] * rungs.snr
+        task = Task(
+            checks.noise_powers(noise_w, gains.shape),
+            member,
+            rungs.need(coded_bits),
+            Modem(rungs.code_rates, rungs.bits, snr, 10 ** (np.minimum(ceiling_db, 3000) / 10)),
+            checks.power_limit("max_power_w", max_power_w),
+            checks.power_limit("max_subcarrier_power_w", max_subcarrier_power_w),
+        )
+        vars(self).update(
+            gains=gains,
+            noise_w=task.noise_w,
+            groups=groups,
+            coded_bits=coded_bits,
+            table=table,
+            margin_db=margin_db,
+            snr_ceiling_db=ceiling_db,
+            max_power_w=max_power_w,
+            max_subcarrier_power_w=max_subcarrier_power_w,
+            _task=task,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Loading:
+    """What the modem sends. A view's bits may add up to a little more than it needs.
+
+    Attributes:
+        view: (N,) index into `groups`; -1 where unused.
+        bits: (N,) coded bits a symbol; 0 where unused.
+        power_w: (N,).
+        code: (views,) index into the table's `code_rates`.
+    """
+
+    view: Ints
+    bits: Ints
+    power_w: Floats
+    code: Ints
+
+
+def load_bits(problem: LoadingProblem) -> Loading:
+    """A near-optimal loading. The same problem gives the same answer.
+
+    Raises:
+        InfeasibleError: If the bits do not fit; `ceil(fraction * coded_bits)` do.
+    """
+    found = solve(problem.gains[None], problem._task, _full_effort(problem._task))
+    if found.total_w[0] == math.inf:
+        raise _explain(problem, found)
+    return Loading(found.owner[0], found.bits[0], found.power_w[0], problem.table._rungs.code[found.code[0]])
+
+
+def _full_effort(task: Task) -> Effort:
+    """Kicks pay only where each view has few subcarriers, and are cheap only where there are few in all."""
+    size = task.noise_w.shape[1]
+    return Effort(1e-2, 1e-4, 0.0, 20 if size <= 16 else 0)
+
+
+def _check_size(table: ModemTable, views: int, size: int) -> None:
+    if not isinstance(table, ModemTable):
+        raise ValueError(
+            f"table must be a ModemTable(code_rates, bits, snr_db), not a {type(table).__name__}"
+        )
+    choices = views * table.snr_db.size * size
+    if choices > MAX_CHOICES:
+        raise ValueError(
+            f"views x code rates x constellations x subcarriers is {choices:,}; the limit is {MAX_CHOICES:,}"
+        )
+
+
+def _coded_bits(values: ArrayLike, views: int, codes: int) -> Ints:
+    array = checks.within("coded_bits", checks.numbers("coded_bits", values), 1, MAX_CODED_BITS)
+    if array.shape not in ((codes,), (views, codes)):
+        raise ValueError(
+            f"coded_bits has shape {array.shape}; give one for each code rate, ({codes},) or ({views}, {codes})"
+        )
+    whole = np.empty((views, codes), np.int64)
+    whole[:] = array
+    if (whole != array).any():
+        raise ValueError("coded_bits must be whole numbers; round them up")
+    return whole
+
+
+def _explain(problem: LoadingProblem, failed: Solutions) -> InfeasibleError:
+    task, asked = problem._task, problem.coded_bits
+    # The search only ever improves, so what fits when it stops early also fits in `load_bits`.
+    effort = _full_effort(task)._replace(first_fit=True)
+
+    def attempt(fraction: float) -> Solutions:
+        need = problem.table._rungs.need(np.ceil(fraction * asked).astype(np.int64))
+        return solve(problem.gains[None], task._replace(need=need), effort)
+
+    fraction, view = largest_fit(attempt, failed, round_down(1 / asked.max(), 2), 1.0, digits=2)
+    if fraction == 0:
+        return InfeasibleError(nothing_fits(task, view), view, 0.0)
+    ceiling_db = problem.snr_ceiling_db[task.member[view]].min()
+    ceiling = f" under an SNR ceiling of {ceiling_db:.1f} dB" if ceiling_db < math.inf else ""
+    message = (
+        f"the modem cannot carry the rate of view {view}{ceiling}{describe_limits(task)}; "
+        f"{100 * fraction:.2g} % of every view's rate would fit"
+    )
+    return InfeasibleError(message, view, fraction)

@@ -1,0 +1,82 @@
+"""A modem's table of required SNR, as plain data."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from optimizer import checks
+from optimizer.solver.curves import Floats, Ints
+
+MAX_CODES = 16
+MAX_BITS = 24
+MAX_DB = 200.0
+
+
+class Rungs(NamedTuple):
+    """The table as the solver climbs it: codes by rising rate, each with only its useful constellations."""
+
+    code: Ints  # (codes,): index into the table
+    code_rates: Floats  # (codes,)
+    bits: Ints  # (codes, rungs): 0 for silence, then rising
+    snr: Floats  # (codes, rungs): linear; inf pads the shorter ladders
+    step: Ints  # (codes,): every sum of bits is a multiple of this
+
+    def need(self, coded_bits: Ints) -> Floats:
+        """`coded_bits` (views, C) in this order of codes, rounded up to what the constellations can sum to."""
+        need: Floats = np.ceil(coded_bits.take(self.code, axis=1) / self.step) * self.step
+        return need
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class ModemTable:
+    """The SINR that a modem needs. Build it once and use it in every `LoadingProblem`.
+
+    Attributes:
+        code_rates: (C,) each above 0 and at most 1.
+        bits: (M,) coded bits that a subcarrier can carry in a symbol.
+        snr_db: (C, M); inf marks a pair that is not offered.
+    """
+
+    code_rates: Floats
+    bits: Ints
+    snr_db: Floats
+    _rungs: Rungs = field(init=False, repr=False)
+
+    def __init__(self, code_rates: ArrayLike, bits: ArrayLike, snr_db: ArrayLike) -> None:
+        code_rates = checks.within("code_rates", checks.numbers("code_rates", code_rates), 1e-3, 1)
+        sizes = checks.within("bits", checks.numbers("bits", bits), 1, MAX_BITS)
+        snr_db = checks.numbers("snr_db", snr_db)
+        if code_rates.ndim != 1 or not 1 <= code_rates.size <= MAX_CODES:
+            raise ValueError(f"code_rates must be a list of 1 to {MAX_CODES} rates")
+        bits = sizes.astype(np.int64)
+        if bits.ndim != 1 or (bits != sizes).any() or len(set(bits.tolist())) != bits.size:
+            raise ValueError("bits must be a list of whole numbers, each given once")
+        if snr_db.shape != (code_rates.size, bits.size):
+            raise ValueError(
+                f"snr_db has shape {snr_db.shape}; give a row for each code rate and a column for each of bits, "
+                f"{(code_rates.size, bits.size)}"
+            )
+        offered = snr_db != np.inf
+        checks.within("snr_db", np.where(offered, snr_db, 0), -MAX_DB, MAX_DB, ", or inf if not offered")
+        if not offered.any():
+            raise ValueError("snr_db offers nothing; give at least one finite value")
+        bits.flags.writeable = False
+        vars(self).update(
+            code_rates=code_rates, bits=bits, snr_db=snr_db, _rungs=_rungs(code_rates, bits, snr_db)
+        )
+
+
+def _rungs(code_rates: Floats, bits: Ints, snr_db: Floats) -> Rungs:
+    code = np.array([c for c in np.argsort(code_rates) if snr_db[c].min() < np.inf])
+    ladder_bits = np.zeros((len(code), bits.size + 1), np.int64)
+    ladder_snr = np.full(ladder_bits.shape, np.inf)
+    ladder_snr[:, 0] = 0
+    for row, needed_db in enumerate(snr_db[code]):
+        # A constellation is of no use if a larger one needs no more.
+        useful = [m for m in np.argsort(bits) if needed_db[m] < needed_db[bits > bits[m]].min(initial=np.inf)]
+        ladder_bits[row, 1:] = bits[useful[-1]]
+        ladder_bits[row, 1 : len(useful) + 1] = bits[useful]
+        ladder_snr[row, 1 : len(useful) + 1] = 10 ** (needed_db[useful] / 10)
+    return Rungs(code, code_rates[code], ladder_bits, ladder_snr, np.gcd.reduce(ladder_bits, axis=1))

@@ -1,0 +1,146 @@
+"""What each view pays, in watts, for rate on each subcarrier."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Flags = NDArray[np.bool_]
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+# Stands in for "no limit", so that sums and products of powers stay finite.
+HUGE_W = 1e100
+
+# Rows of a Shannon curve: noise over gain, its log, and the most nats and watts that a subcarrier may take.
+FLOOR, LOG_FLOOR, MAX_NATS, MAX_POWER = range(4)
+
+
+class Curves(NamedTuple):
+    """Shannon's curves (one code, no `bits`), or a modem's ladders of constellations."""
+
+    table: Floats  # (views, codes, rows, N): the rows above, or the watts of each rung (inf: out of reach)
+    bits: Ints  # (codes, rungs), ascending from rung 0, which is silence
+    need: Floats  # (views, codes): nats or coded bits a symbol
+    penalty_w: float  # the cost of missing a view's whole need: any shortfall outweighs all power
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile a function that may allocate."""
+    return cast(_Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+
+
+def inner(function: _Function) -> _Function:
+    """Compile a function that only kernels call and that allocates nothing.
+
+    Reference counts on its arrays would cost more than its arithmetic, and wrappers would slow compilation.
+    """
+    options = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(_Function, numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function))
+
+
+@inner
+def worst_floors(gains: Floats, noise_w: Floats, group: Flags, floors: Floats) -> None:
+    """Fill `floors` (N,) with the greatest noise over gain among the users (K,) in `group`."""
+    floors[:] = 1 / HUGE_W
+    for k in range(gains.shape[0]):
+        if group[k]:
+            for n in range(floors.size):
+                floors[n] = max(floors[n], min(noise_w[k, n] / abs(gains[k, n]), HUGE_W))
+
+
+@kernel
+def shannon_curves(gains: Floats, noise_w: Floats, member: Flags, need: Floats, cap_w: float) -> Curves:
+    """Curves for `gains` and `noise_w` (K, N), `member` (views, K) and `need` (views, 1) in nats."""
+    views, size = member.shape[0], gains.shape[1]
+    table = np.empty((views, 1, 4, size))
+    for v in range(views):
+        rows = table[v, 0]
+        worst_floors(gains, noise_w, member[v], rows[FLOOR])
+        for n in range(size):
+            floor = rows[FLOOR, n]
+            rows[LOG_FLOOR, n] = np.log(floor)
+            rows[MAX_POWER, n] = cap_w if floor < HUGE_W else 0.0
+            if cap_w > 1e17 * floor:  # the usual case, which needs no second logarithm
+                rows[MAX_NATS, n] = np.log(cap_w) - rows[LOG_FLOOR, n]
+            else:
+                rows[MAX_NATS, n] = np.log1p(rows[MAX_POWER, n] / floor)
+    return Curves(table, np.empty((1, 0), np.int64), need, 1e9 * size * cap_w)
+
+
+@inner
+def _ladders(
+    gains: Floats, noise_w: Floats, snr: Floats, ceiling: float, floors: Floats, rungs: Floats
+) -> None:
+    """Raise `rungs` (codes, rungs, N) to what one user with `gains` (N,) needs for `snr` (codes, rungs)."""
+    for n in range(floors.size):
+        floors[n] = max(noise_w[n] / abs(gains[n]), 1 / HUGE_W)
+    for c in range(snr.shape[0]):
+        for m in range(1, snr.shape[1]):
+            over_noise = snr[c, m] / (1 - snr[c, m] / ceiling) if snr[c, m] < ceiling else np.inf
+            for n in range(floors.size):
+                power = over_noise * floors[n]
+                rungs[c, m, n] = power if power > rungs[c, m, n] else rungs[c, m, n]
+
+
+@kernel
+def modem_curves(
+    gains: Floats,
+    noise_w: Floats,
+    member: Flags,
+    need: Floats,
+    bits: Ints,
+    snr: Floats,
+    ceiling: Floats,
+    cap_w: float,
+) -> Curves:
+    """Ladders for `need` (views, codes), linear `snr` (views, codes, rungs) and linear `ceiling` (K,)."""
+    views, size = member.shape[0], gains.shape[1]
+    table = np.zeros((views, bits.shape[0], bits.shape[1], size))
+    floors = np.empty(size)
+    for v in range(views):
+        for k in range(gains.shape[0]):
+            if member[v, k]:
+                _ladders(gains[k], noise_w[k], snr[v], ceiling[k], floors, table[v])
+    highest = floors
+    highest[:] = 1 / HUGE_W
+    rungs = table.reshape(-1, size)
+    for row in range(rungs.shape[0]):
+        for n in range(size):
+            power = rungs[row, n]
+            rungs[row, n] = power if power <= cap_w else np.inf
+            highest[n] = power if (power <= cap_w) & (power > highest[n]) else highest[n]
+    return Curves(table, bits, need, 2 * highest.sum() * need.max())
+
+
+@kernel
+def shannon_likeness(modem: Curves, code_rates: Floats) -> Curves:
+    """Shannon curves close to a modem's ladders, whose dual gives the search its start.
+
+    Each subcarrier can carry the same share of a view's need as under its best code, so what is infeasible
+    here is infeasible for the modem.
+    """
+    views, codes, rungs, size = modem.table.shape
+    table = np.zeros((views, 1, 4, size))
+    need = np.empty((views, 1))
+    for v in range(views):
+        need[v, 0] = modem.need[v, codes - 1] * code_rates[codes - 1] * np.log(2.0)
+        rows = table[v, 0]
+        rows[FLOOR] = HUGE_W
+        for c in range(codes):
+            for m in range(1, rungs):
+                nats = need[v, 0] * modem.bits[c, m] / modem.need[v, c]
+                per_snr = 1 / np.expm1(nats)
+                typical = m == 1 or nats <= need[v, 0] * views / size
+                for n in range(size):
+                    power = modem.table[v, c, m, n]
+                    rows[MAX_NATS, n] = max(rows[MAX_NATS, n], nats if power < np.inf else 0.0)
+                    # The last code has the highest rate; its gap to Shannon is taken at the typical load.
+                    rows[FLOOR, n] = power * per_snr if typical & (power < np.inf) else rows[FLOOR, n]
+        for n in range(size):
+            rows[LOG_FLOOR, n] = np.log(rows[FLOOR, n])
+            rows[MAX_POWER, n] = rows[FLOOR, n] * np.expm1(rows[MAX_NATS, n])
+    return Curves(table, np.empty((1, 0), np.int64), need, modem.penalty_w)
