@@ -8,7 +8,19 @@ from dataclasses import dataclass
 from typing import Literal
 
 from testbed.bench.levels import RxLevels, TxLevels
+from testbed.bench.schema import Bench
+from testbed.errors import InputError
 from testbed.radios.base import RxRadio, Samples, TxRadio
+
+
+def required_bench(bench: Bench | None, kind: str) -> Bench:
+    """Return `bench`, or refuse to drive a radio without one."""
+    if bench is None:
+        raise InputError(
+            f"a radio of kind {kind} needs a bench file, which holds its address and its power limit. "
+            "Give --bench FILE; docs/first-day.md shows how to write one"
+        )
+    return bench
 
 
 def repeat_period(samples: int) -> int:

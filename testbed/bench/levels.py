@@ -48,7 +48,7 @@ class TxLevels:
         allowed = [gain for gain in steps if self.full_scale_dbm(gain) <= self._peak_limit_dbm + 1e-6]
         if not allowed:
             raise InputError(
-                f"at its lowest gain the {radio.device.name} can reach {self.full_scale_dbm(steps[0]):.1f} dBm, "
+                f"at its lowest gain the transmitter can reach {self.full_scale_dbm(steps[0]):.1f} dBm, "
                 f"over the peak limit of {self._peak_limit_dbm:g} dBm. Raise safety.max_power_dbm, "
                 "and add attenuation to match"
             )

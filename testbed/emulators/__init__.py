@@ -1,0 +1,1 @@
+"""Stand-ins for radios, reached through the same client libraries as real ones."""

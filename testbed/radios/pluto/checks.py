@@ -1,0 +1,48 @@
+"""The Pluto's client libraries: loading them, and what `viewcast doctor` says about them."""
+
+from __future__ import annotations
+
+import importlib
+from importlib.metadata import version
+from types import ModuleType
+
+from testbed.bench.devices import Check
+from testbed.errors import InputError
+
+_INSTALL = 'In the viewcast checkout, run: pip install ".[pluto]"'
+_INSTALL_LIBIIO = "Install libiio 0.2x (Debian, Ubuntu: apt install libiio0) and pylibiio==0.25"
+
+
+def libraries() -> tuple[ModuleType, ModuleType]:
+    """Return the modules `adi` and `iio`."""
+    try:
+        iio = importlib.import_module("iio")
+        adi = importlib.import_module("adi")
+    except ModuleNotFoundError as error:
+        raise InputError(f"a Pluto needs the Python package '{error.name}'. {_INSTALL}") from error
+    except Exception as error:  # ctypes reports a missing or foreign libiio in several ways
+        raise InputError(f"the libiio library did not load ({error}). {_INSTALL_LIBIIO}") from error
+    if iio.version[0] != 0:
+        raise InputError(f"libiio {iio.version[0]}.{iio.version[1]} is not supported. {_INSTALL_LIBIIO}")
+    return adi, iio
+
+
+def driver_checks() -> list[Check]:
+    try:
+        _, iio = libraries()
+    except InputError as error:
+        cause, _, remedy = str(error).rpartition(". ")
+        return [Check("Pluto driver", "failed", cause, remedy)]
+    found = f"pyadi-iio {version('pyadi-iio')}, libiio {iio.version[0]}.{iio.version[1]}"
+    return [Check("Pluto driver", "ok", found)]
+
+
+def search() -> list[str]:
+    """List the IIO devices on USB and on the local network. This sends multicast queries."""
+    _, iio = libraries()
+    try:
+        return [f"{uri}  {description}" for uri, description in iio.scan_contexts().items()]
+    except OSError as error:
+        raise InputError(
+            f"libiio could not search ({error.strerror}). Start avahi-daemon, or try ip:192.168.2.1"
+        ) from error
