@@ -19,8 +19,8 @@ from phy.channel import filters, frontend, sources
 from phy.channel.arrays import Reals, Samples, Taps
 from phy.channel.fading import Fading, Rays
 from phy.channel.flaws import Flaws
+from phy.waveform import SPACING_HZ
 
-SPACING_HZ = 312.5e3
 CHUNK_SAMPLES = 1 << 16
 TAIL_SAMPLES = 512  # of quiet after each burst
 DELAY_RANGE_S = (4e-6, 20e-6)
@@ -57,9 +57,9 @@ def _phase_noise(flaws: Flaws, samples: int, key: int, sample_rate_hz: float) ->
     return sources.locked_track(samples, key, flaws.phase_noise_deg, bandwidth)
 
 
-def _mix(samples: Samples, flaws: Flaws, leak_w: float) -> None:
-    if flaws.iq_gain_db or flaws.iq_phase_deg or leak_w:
-        frontend.mix(samples, flaws.iq_gain_db, flaws.iq_phase_deg, cmath.rect(math.sqrt(leak_w), 1.0))
+def _mix(samples: Samples, gain_db: float, phase_deg: float, leak_w: float) -> None:
+    if gain_db or phase_deg or leak_w:
+        frontend.mix(samples, gain_db, phase_deg, cmath.rect(math.sqrt(leak_w), 1.0))
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class Sender:
         out, power_w = np.array(samples, np.complex64), total / len(samples)
         if flaws.dac_bits:
             frontend.quantise(out, flaws.dac_bits, math.sqrt(power_w * _ratio(flaws.dac_headroom_db)))
-        _mix(out, flaws, power_w * _ratio(flaws.lo_leakage_dbc))
+        _mix(out, flaws.tx_iq_gain_db, flaws.tx_iq_phase_deg, power_w * _ratio(flaws.lo_leakage_dbc))
         key = int(_rng(self.seed, _Stream.ARRIVAL, _SENDER, slot, offset_s).integers(1 << 63))
         if (track := _phase_noise(flaws, len(out), key, self.sample_rate_hz)) is not None:
             sources.rotate(out, 0, 0.0, 0.0, track)
@@ -213,7 +213,7 @@ class Arrival:
             step = flaws.interferer_offset_hz / self._link.sample_rate_hz
             sources.rotate(tone, start, self._tone_phase, step, self._tone_track)
             samples += tone
-        _mix(samples, flaws, self._level_w * _ratio(flaws.dc_offset_dbc))
+        _mix(samples, flaws.rx_iq_gain_db, flaws.rx_iq_phase_deg, self._level_w * _ratio(flaws.dc_offset_dbc))
         if flaws.adc_bits and self._level_w:
             full_scale = math.sqrt(self._level_w * _ratio(flaws.adc_headroom_db))
             self.clipped += frontend.quantise(samples, flaws.adc_bits, full_scale)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,9 +10,7 @@ from phy.channel import Link, Sender, energy
 from testbed.radios.air import build_link, resolve_flaws, warm_up
 from testbed.radios.base import Burst, RadioInfo, RxRadio, Samples, TxRadio
 from testbed.radios.ether import BurstClient, BurstGoneError, BurstServer
-
-if TYPE_CHECKING:
-    from testbed.radios.setup import RadioSetup
+from testbed.radios.setup import RadioSetup
 
 _INFO = RadioInfo("simulated", "simulator")
 

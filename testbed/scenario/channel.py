@@ -44,8 +44,10 @@ class FlawSettings(Settings, frozen=True):
     oscillators_apart_ppm: Ppm | tuple[Ppm, ...] | None = None
     phase_noise_deg: Annotated[float, Meta(ge=0, le=30)] | None = None  # RMS, of each radio
     phase_noise_bandwidth_hz: Annotated[float, Meta(ge=10, le=1e6)] | None = None
-    iq_gain_db: Annotated[float, Meta(ge=-6, le=6)] | None = None
-    iq_phase_deg: Annotated[float, Meta(ge=-30, le=30)] | None = None
+    tx_iq_gain_db: Annotated[float, Meta(ge=-6, le=6)] | None = None
+    tx_iq_phase_deg: Annotated[float, Meta(ge=-30, le=30)] | None = None
+    rx_iq_gain_db: Annotated[float, Meta(ge=-6, le=6)] | None = None
+    rx_iq_phase_deg: Annotated[float, Meta(ge=-30, le=30)] | None = None
     lo_leakage_dbc: Annotated[float, Meta(ge=-150, le=20)] | Off | None = None
     dc_offset_dbc: Annotated[float, Meta(ge=-150, le=40)] | Off | None = None
     dac_bits: Bits | Off | None = None

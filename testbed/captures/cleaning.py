@@ -1,0 +1,75 @@
+"""From a link as recorded to a channel shape that can be replayed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from testbed.captures.capture import Capture, CaptureLink, Indices, Reals
+
+_SPIKE = 4.0  # times the stronger neighbour's power, and the packet's median
+# The variance of a unit-power link's amplitudes that is due to noise. Pure noise gives 1 - π/4.
+_NOISY, _DEAD = 0.03, 0.19
+_AVERAGED_PACKETS = 15
+
+
+@dataclass(frozen=True, eq=False)
+class Shape:
+    """A link's powers with mean 1, on a 20 MHz channel."""
+
+    subcarriers: Indices
+    powers: Reals  # (packets, subcarriers)
+    times_s: Reals | None
+
+
+def clean(capture: Capture, link: CaptureLink) -> tuple[Shape | None, list[str]]:
+    """Return the link's shape, or None if it holds no channel, and a clause for each thing done to it."""
+    subcarriers, powers, done = capture.subcarriers, link.powers, []
+    if capture.bandwidth_mhz == 40:
+        halves = {name: abs(subcarriers - centre) <= 26 for name, centre in (("lower", -32), ("upper", 32))}
+        half = max(halves, key=lambda name: powers[:, halves[name]].sum())
+        subcarriers = subcarriers[halves[half]] + (32 if half == "lower" else -32)
+        powers = powers[:, halves[half]]
+        done.append(f"took the {half} 20 MHz of 40")
+    heard = powers.any(axis=1)
+    if not heard.any():
+        return None, ["it holds only zeros"]
+    if not heard.all():
+        done.append(f"dropped empty packets: {int((~heard).sum())}")
+    powers, times_s = powers[heard], None if link.times_s is None else link.times_s[heard]
+    if capture.raw:
+        powers, spikes = _without_spikes(powers)
+        # The card's gain control sets each packet's level, so the level says nothing about the channel.
+        powers = powers / powers.mean(axis=1, keepdims=True)
+        if (noise := _noise(powers)) > _DEAD:
+            return None, ["it holds only noise"]
+        if spikes:
+            done.append(f"smoothed spikes: {spikes}")
+        if noise > _NOISY:
+            powers = _running_mean(powers)
+            done.append(f"averaged over {_AVERAGED_PACKETS} packets, as this antenna holds much noise")
+    return Shape(subcarriers, powers / powers.mean(), None if times_s is None else times_s - times_s[0]), done
+
+
+def _without_spikes(powers: Reals) -> tuple[Reals, int]:
+    padded = np.pad(powers, ((0, 0), (1, 1)), mode="reflect")
+    left, right = padded[:, :-2], padded[:, 2:]
+    median = np.median(powers, axis=1, keepdims=True)
+    spikes = (powers > _SPIKE * np.maximum(np.maximum(left, right), median)) & (median > 0)
+    return np.where(spikes, (left + right) / 2, powers), int(spikes.sum())
+
+
+def _noise(powers: Reals) -> float:
+    """A channel is smooth over frequency or steady over time. What is neither is noise."""
+    if len(powers) < 2:
+        return 0.0
+    rough = np.diff(np.diff(np.sqrt(powers), axis=0), n=2, axis=1)
+    return float(np.median(np.mean(rough**2, axis=1))) / 12  # the two differences' noise gain
+
+
+def _running_mean(powers: Reals) -> Reals:
+    totals = np.concatenate([np.zeros((1, powers.shape[1])), np.cumsum(powers, axis=0)])
+    rows, reach = np.arange(len(powers)), _AVERAGED_PACKETS // 2
+    first, last = np.maximum(rows - reach, 0), np.minimum(rows + reach + 1, len(powers))
+    return np.asarray((totals[last] - totals[first]) / (last - first)[:, None])

@@ -1,0 +1,102 @@
+"""Nexmon CSI packets from Broadcom chips. csiread trusts its input, so we check it first."""
+
+from __future__ import annotations
+
+import re
+import struct
+from collections import Counter
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from testbed.captures import pcap
+from testbed.captures.capture import Capture, Packet, assemble, signed
+from testbed.errors import InputError
+
+_UDP = re.compile(rb"\x15\x7c.{4}(?=\x11\x11)", re.DOTALL)  # to port 5500, then the magic number
+_HEAD = struct.Struct("<4x6s2xBBHH")  # sender, core and stream (in either byte), channel, chip
+_CHANNEL_WIDTHS = {0x1800: 40, 0x2000: 80, 0x2800: 160}
+_SUBCARRIERS = {20: signed(28), 40: signed(58, 2)}
+# The 4339 packs its values as the 43455c0 does.
+_CHIPS = {0x0001: "43455c0", 0x0065: "43455c0", 0xA6DC: "43455c0", 0x0003: "4358", 0x006A: "4366c0"}
+
+
+class _Record(NamedTuple):
+    time_s: float
+    width_mhz: int
+    link: tuple[int, int]
+    sender: bytes
+    chip: int
+    payload: bytes
+
+
+def _columns(width_mhz: int) -> int:
+    return width_mhz * 16 // 5
+
+
+def _record(time_s: float, payload: bytes) -> _Record | None:
+    """None if it is shorter than its channel is wide."""
+    if len(payload) < _HEAD.size:
+        return None
+    sender, low, high, channel, chip = _HEAD.unpack_from(payload)
+    held = max((w for w in (20, 40, 80, 160) if 4 * _columns(w) <= len(payload) - _HEAD.size), default=0)
+    width = max(held, _CHANNEL_WIDTHS.get(channel & 0x3800, 20))
+    if held < width and width in _SUBCARRIERS:
+        return None
+    return _Record(time_s, width, ((low | high) & 7, (low | high) >> 3 & 7), sender, chip, payload)
+
+
+def _decode(records: list[_Record], chip: str) -> list[NDArray[Any]]:
+    """Each record's usable subcarriers (1, N), or nothing where its width is not ours."""
+    import csiread
+
+    decoders = {
+        width: csiread.Nexmon(None, chip, width, if_report=False, bufsize=1) for width in _SUBCARRIERS
+    }
+    responses = []
+    for record in records:
+        if decoder := decoders.get(record.width_mhz):
+            # Newer firmware puts the signal strength in half of the magic number.
+            decoder.pmsg(b"\x11" * 4 + record.payload[4:])
+            responses.append(decoder.csi[:1, _SUBCARRIERS[record.width_mhz]])
+        else:
+            responses.append(np.empty((1, 0)))
+    return responses
+
+
+def _chip(records: list[_Record]) -> str:
+    """Old firmware names no chip. Then the right number format is the one that gives a smooth channel."""
+    sample = records[:: len(records) // 50 + 1]
+
+    def smoothness(chip: str) -> float:
+        rows = [row for (row,) in _decode(sample, chip) if row.any()]
+        phases = [row / np.maximum(np.abs(row), 1) for row in rows]
+        return float(sum(abs(np.vdot(row[1:], row[:-1])) for row in phases))
+
+    named = _CHIPS.get(records[0].chip) if records else None
+    return named or max(dict.fromkeys(_CHIPS.values()), key=smoothness)
+
+
+def parse(data: bytes) -> Capture:
+    """Read a whole pcap or pcapng file."""
+    records, skipped, cut = [], Counter[str](), 0
+    for time_s, frame in pcap.frames(data):
+        if not (found := _UDP.search(frame, 0, 96)):
+            skipped["frames that are not Nexmon's (UDP port 5500)"] += 1
+        elif record := _record(time_s, frame[found.end() :]):
+            records.append(record)
+        else:
+            cut += 1
+    if cut > len(records):
+        raise InputError("has truncated packets. Record it again with no length limit (tcpdump -s 0).")
+    skipped += Counter({"truncated packets": cut})
+    responses = _decode(records, _chip(records))
+    packets = [Packet(r.time_s, r.width_mhz, [r.link], h) for r, h in zip(records, responses, strict=True)]
+    notes = ["Dropped the DC and guard columns, which hold garbage."]
+    if (senders := len({record.sender for record in records})) > 1:
+        notes.append(f"Packets from {senders} senders are mixed. Filter by address to follow one channel.")
+    capture = assemble("nexmon", packets, _SUBCARRIERS, skipped, notes)
+    # One Wi-Fi packet makes a record for each link.
+    return replace(capture, packets=max(len(link.powers) for link in capture.links))
