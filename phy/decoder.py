@@ -1,0 +1,92 @@
+"""Decodes one view's share of a frame, learning the channel from the blocks that pass."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+from phy import coding
+from phy.estimate import NOISE_FLOOR, pool_noise
+from phy.waveform import Complexes, Floats, Indices, Samples
+
+_RETRIES = 6
+_MIN_KNOWN = 8  # symbols
+
+
+@dataclass(frozen=True)
+class Decoded:
+    """One view's share of one frame."""
+
+    payload: NDArray[np.uint8]
+    ok: NDArray[np.bool_]  # (blocks,)
+    error: Floats  # (n,) mean square error of each subcarrier's points
+    measured: int  # the symbols whose true points gave `error`; with 0 it is the training's forecast
+
+
+def decode_view(
+    points: Samples, noise_var: Floats, bits: Indices, code: int, payload_bytes: int, measure: bool
+) -> Decoded:
+    """Decode `points` (symbols, n). Their true error is found if `measure` is set or a block fails.
+
+    At the SNR where the code works, the nearest point of a large constellation says almost nothing
+    about the true one. So only decoded blocks serve as further training.
+    """
+    symbols = len(points)
+    payload, ok = coding.decode(points, noise_var, bits, code, payload_bytes)
+    error, measured = noise_var, 0
+    for _ in range(_RETRIES):
+        complete = bool(ok.all())
+        if complete and (measured or not measure):
+            break
+        known = np.flatnonzero(coding.known_symbols(ok, code, bits, payload_bytes, symbols))
+        if known.size < min(_MIN_KNOWN, symbols):
+            break
+        sent = np.ascontiguousarray(coding.encode(payload, code, bits, symbols))
+        error, measured = _mean_error(points, sent, known), known.size
+        if complete:
+            break
+        better, variance = _relearn(points, sent, known, noise_var)
+        again, passed = coding.decode(better, variance, bits, code, payload_bytes, only=~ok)
+        if not passed.any():
+            break
+        mended = np.repeat(passed, np.diff(coding.block_edges(payload_bytes, code)))
+        payload, ok = np.where(mended, again, payload), ok | passed
+    return Decoded(payload, ok, np.maximum(error, NOISE_FLOOR), measured)
+
+
+def _relearn(points: Samples, sent: Samples, known: Indices, noise_var: Floats) -> tuple[Samples, Floats]:
+    """The points and their noise, after fitting each subcarrier's gain, and its drift, on `known` rows."""
+    heard, truth = points[known], sent[known]
+    energy, times = np.abs(truth) ** 2, known - known.mean()
+    products = (heard - truth) * truth.conj()
+    total, leverage = energy.sum(axis=0), times**2 @ energy
+    offset = products.sum(axis=0) / total
+    trend = times @ (products - offset * energy) / leverage
+    residual = np.abs(heard - truth * (1 + offset + times[:, None] * trend)) ** 2
+    variance = (
+        pool_noise(residual.sum(axis=0) / (known.size - 2) / noise_var, known.size - 2, 1e-6) * noise_var
+    )
+    offset, trend = _shrink(offset, variance / total), _shrink(trend, variance / leverage)
+    gains = 1 + offset + (np.arange(len(points)) - known.mean())[:, None] * trend
+    return (points / gains).astype(np.complex64), variance
+
+
+def _shrink(values: Complexes, variance: Floats) -> Complexes:
+    """Keep as much of `values` (n,) as stands above their errors' `variance` (n,)."""
+    size = float(np.mean(np.abs(values) ** 2 / variance))
+    return values * max(1 - (1 + values.size**-0.5) / max(size, 1e-9), 0.0)
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _mean_error(points: Samples, sent: Samples, rows: Indices) -> Floats:
+    total = np.zeros(points.shape[1])
+    for row in rows:
+        for at in range(total.size):
+            error = points[row, at] - sent[row, at]
+            total[at] += error.real * error.real + error.imag * error.imag
+    for at in range(total.size):
+        total[at] /= rows.size
+    return total

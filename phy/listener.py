@@ -1,0 +1,127 @@
+"""What both receivers share: finding one burst's frames in a stream, among whatever else is there."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from phy.demodulate import LONG_SYMBOLS, Tuning, spectra, window_offsets
+from phy.header import Header, Kind, Tag, header_points, read_header
+from phy.sync import Preamble, Synchroniser
+from phy.training import long_points
+from phy.waveform import Complexes, Samples, Waveform
+
+PIECE_SAMPLES = 1 << 17  # of one read, taken at a time so that memory stays bounded
+_MIN_MATCH = 0.45  # lenient, for the header's check has the last word
+_REMEMBERED = 4096
+
+
+@dataclass(frozen=True)
+class Frame:
+    """One frame's samples, from a little before its long training field."""
+
+    header: Header
+    samples: Samples
+    tuning: Tuning
+
+    def training_points(self, waveform: Waveform) -> Complexes:
+        """(TRAINING_ROWS, used) of unit power: the long field, and the header now that it is known."""
+        rows = [long_points(waveform)] * LONG_SYMBOLS + list(header_points(waveform, self.header))
+        return np.array(rows, np.complex128)
+
+
+class Listener(ABC):
+    """Hands each wanted frame to `_take` once all of its samples are there."""
+
+    def __init__(self, waveform: Waveform, tag: Tag, kind: Kind, symbols: int) -> None:
+        self._waveform, self._tag, self._kind = waveform, tag, kind
+        self._offsets = window_offsets(waveform, symbols)
+        self._training_offsets = window_offsets(waveform, 0)
+        self._sync = Synchroniser(waveform, _MIN_MATCH)
+        self._pending: tuple[Preamble, Header | None] | None = None
+        self._stale: set[Header] = set()
+        self._stale_beyond = 0
+
+    @property
+    def stale(self) -> int:
+        """How many different frames with another tag were seen."""
+        return len(self._stale) + self._stale_beyond
+
+    @property
+    @abstractmethod
+    def done(self) -> bool:
+        """Whether more samples would change nothing."""
+
+    @abstractmethod
+    def _wants(self, frame: int) -> bool:
+        """Whether a copy of this frame of the burst is still needed."""
+
+    @abstractmethod
+    def _take(self, frame: Frame) -> bool:
+        """Use `frame`, and say whether it was whole. Another may begin inside one that lost samples."""
+
+    def _push(self, samples: ArrayLike) -> None:
+        stream = np.asarray(samples).reshape(-1)
+        for first in range(0, stream.size, PIECE_SAMPLES):
+            if self.done:
+                return
+            self._sync.push(stream[first : first + PIECE_SAMPLES])
+            while not self.done and self._step():
+                pass
+
+    def _flush(self) -> None:
+        """End the stream with silence, so that a frame that was cut short gives what it can."""
+        if not self.done and self._pending:
+            self._push(np.zeros(self._offsets[-1] + 4 * self._waveform.fft_size, np.complex64))
+
+    def _step(self) -> bool:
+        """Deal with one preamble, or return False if that needs more samples."""
+        waveform, sync = self._waveform, self._sync
+        preamble, header = self._pending or (sync.find(), None)
+        if preamble is None:
+            return False
+        self._pending = preamble, header
+        lead = 2 * waveform.prefix_samples
+        first = preamble.centre - lead
+        tuning = Tuning(lead - waveform.prefix_samples // 2, preamble.omega, preamble.dc, 1 / preamble.rms)
+        length = lead + int(self._offsets[-1]) + waveform.fft_size
+        if header is None:
+            known = lead + int(self._training_offsets[-1]) + waveform.fft_size
+            if first + known > sync.end:
+                return False
+            header = self._read_header(sync.samples(first, known), tuning)
+        resume = 0 if header is None else preamble.start + LONG_SYMBOLS * waveform.fft_size
+        if header is not None and self._is_wanted(header):
+            self._pending = preamble, header
+            if first + length > sync.end:
+                return False
+            if self._take(Frame(header, sync.samples(first, length), tuning)):
+                resume = first + length - waveform.fft_size
+        self._pending = None
+        sync.skip_to(resume)
+        return True
+
+    def _read_header(self, samples: Samples, tuning: Tuning) -> Header | None:
+        waveform = self._waveform
+        rows = spectra(samples, waveform.fft_size, tuning, self._training_offsets)
+        rows = rows[:, waveform.used_subcarriers]
+        matched = rows[LONG_SYMBOLS:] * ((rows[0] + rows[1]) * long_points(waveform)).conj()
+        header = read_header(waveform, matched)
+        if header is None:  # an interferer may have swamped a few subcarriers
+            noise, size = np.abs(rows[0] - rows[1]) ** 2, np.abs(matched)
+            limit = np.minimum(size, np.median(size)) / np.maximum(size, 1e-30)
+            header = read_header(waveform, matched * limit / (noise + 4 * np.median(noise) + 1e-12))
+        return header
+
+    def _is_wanted(self, header: Header) -> bool:
+        if header.tag == self._tag:
+            return header.kind == self._kind and self._wants(header.frame)
+        header = replace(header, variant=0)
+        if len(self._stale) < _REMEMBERED:
+            self._stale.add(header)
+        else:
+            self._stale_beyond += header not in self._stale
+        return False

@@ -1,0 +1,182 @@
+"""A slot's allocation as the modem needs it: the loading, the power of training and pilots, the energy."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numba import njit
+from numpy.typing import ArrayLike, NDArray
+
+from phy import coding
+from phy.layout import BurstLayout
+from phy.waveform import Floats, Indices, ModemError
+
+_TRAINING_BOOST = 2.5  # over the data's power in a frame of 500 symbols; more would peak above the data
+_HEADER_SNR = 16.0  # the least mean SNR at which any user hears the training
+_PILOT_SNR = 4.0  # the least sum of pilot SNRs for any user
+_TRACKING_LOSS = 0.01  # the noise that phase tracking may add, as a share of the data's
+_MAX_PILOT_SHARE = 0.1  # of the data's power, however a user's pilots fade
+_MAX_FLOOR = 100.0  # times the data's power, so that an unreachable user cannot ask for infinity
+
+
+@dataclass(frozen=True)
+class SlotPlan:
+    """All that transmitter and receivers must agree on for one data burst."""
+
+    view: Indices  # (N,) the view on each data subcarrier, -1 where unused
+    bits: Indices  # (N,)
+    power_w: Floats  # (N,)
+    code: Indices  # (views,) index into CODE_RATES
+    training_power_w: Floats  # (used,) of the long training field and the header
+    pilot_power_w: Floats  # (pilots,)
+
+    def carriers(self, view: int) -> Indices:
+        """The indices of the data subcarriers that carry `view`."""
+        return np.flatnonzero((self.view == view) & (self.bits > 0))
+
+
+@dataclass(frozen=True)
+class BurstEnergy:
+    """The expected energy of one data burst, by part."""
+
+    data_j: float  # without prefixes
+    prefix_j: float  # of the data
+    pilots_j: float
+    training_j: float  # training fields and headers
+
+    @property
+    def total_j(self) -> float:
+        return self.data_j + self.prefix_j + self.pilots_j + self.training_j
+
+
+def plan_slot(
+    layout: BurstLayout,
+    view: ArrayLike,
+    bits: ArrayLike,
+    power_w: ArrayLike,
+    code: ArrayLike,
+    snr_per_w: ArrayLike,
+    groups: Sequence[Sequence[int]],
+) -> SlotPlan:
+    """Complete a loading with the least training and pilot power that serves every user.
+
+    Args:
+        view, bits, power_w: (N,) for each data subcarrier.
+        code: (views,) index into CODE_RATES.
+        snr_per_w: (K, N) measured gain over noise.
+        groups: for each view, the rows of `snr_per_w` that receive it.
+    """
+    waveform = layout.waveform
+    views, loading, codes = (np.array(values, np.int64) for values in (view, bits, code))
+    powers_w, snrs = np.array(power_w, np.float64), np.array(snr_per_w, np.float64, order="C", ndmin=2)
+    shape = waveform.data_subcarriers.shape
+    if not views.shape == loading.shape == powers_w.shape == snrs.shape[1:] == shape:
+        raise ModemError(f"view, bits, power_w and each row of snr_per_w need {shape[0]} values")
+    members = np.zeros((len(groups), len(snrs)), np.bool_)
+    for index, group in enumerate(groups):
+        for user in group:
+            members[index, user] = True
+    powers_w[(views < 0) | (loading == 0)] = 0.0
+    total_w = float(powers_w.sum())
+    if not 0 < total_w < math.inf or powers_w.min() < 0:
+        raise ModemError("a data burst needs finite powers, none negative and some positive")
+    if codes.shape != (len(groups),) or views.max() >= len(groups):
+        raise ModemError("every view needs one code and one group")
+    training_floor_w, pilot_w = _needs(
+        views, powers_w, snrs, members, waveform.data_subcarriers, waveform.pilot_subcarriers, layout.symbols
+    )
+    # Estimation error falls, and the energy spent rises, with the boost: the best one grows as √symbols.
+    boost = min(max(_TRAINING_BOOST * math.sqrt(layout.symbols / 500), 1.0), _TRAINING_BOOST)
+    mean_w = total_w / waveform.used_subcarriers.size
+    # Half is flat, for timing and the header; half follows the data, so each view gets a like estimate.
+    training_w = np.full(waveform.used_subcarriers.size, boost * mean_w)
+    training_w[waveform.data_columns] = boost / 2 * (mean_w + np.minimum(powers_w, 7 * mean_w))
+    np.maximum(training_w, training_floor_w, out=training_w)
+    return SlotPlan(views, loading, powers_w, codes, training_w, np.full(len(waveform.pilots), pilot_w))
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _needs(
+    view: Indices,
+    power_w: Floats,
+    snr_per_w: Floats,
+    members: NDArray[np.bool_],
+    data: Indices,
+    pilots: Indices,
+    symbols: int,
+) -> tuple[float, float]:
+    """The least training power on a subcarrier, and the power of a pilot."""
+    total_w = training_w = floor_w = tracking_w = 0.0
+    view_snr, count = np.zeros(len(members)), np.zeros(len(members))
+    for at in range(view.size):
+        if power_w[at] > 0:
+            worst = np.inf
+            for user in range(len(snr_per_w)):
+                if members[view[at], user]:
+                    worst = min(worst, snr_per_w[user, at])
+            view_snr[view[at]] += power_w[at] * worst
+            count[view[at]] += 1
+            total_w += power_w[at]
+    for user in range(len(snr_per_w)):
+        data_snr = mean = 0.0
+        for index in range(len(members)):
+            if members[index, user] and count[index]:
+                data_snr = max(data_snr, view_snr[index] / count[index])
+        for at in range(view.size):
+            mean += snr_per_w[user, at] / view.size
+        if not (data_snr > 0 and mean > 0):
+            continue
+        weight = moment = square = 0.0
+        for pilot in pilots:
+            heard = 0.0  # a pilot's own gain is not reported, but those of its neighbours are
+            for at in range(view.size):
+                if abs(data[at] - pilot) == 1:
+                    heard += snr_per_w[user, at] / 2
+            weight, moment, square = weight + heard, moment + heard * pilot, square + heard * pilot**2
+        # The phase variance, per watt and symbol, that a fitted carrier offset and clock drift leave.
+        lever = data[-1] ** 2 / 3 + (moment / weight) ** 2
+        variance = 1 / weight + 2 * lever / (square - moment**2 / weight)
+        training_w = max(training_w, _HEADER_SNR / mean)
+        floor_w = max(floor_w, _PILOT_SNR / max(weight, mean / 4))
+        wanted_w = data_snr * variance / (symbols * _TRACKING_LOSS)
+        tracking_w = max(tracking_w, wanted_w if wanted_w > 0 else np.inf)
+    most_w = _MAX_FLOOR * total_w / view.size
+    pilot_w = max(min(tracking_w, _MAX_PILOT_SHARE * total_w / pilots.size), min(floor_w, most_w))
+    return min(training_w, most_w), pilot_w if pilot_w > 0 else total_w / view.size
+
+
+def check_plan(layout: BurstLayout, plan: SlotPlan) -> None:
+    """Raise ModemError unless `plan`, which may have come over the wire, suits `layout`."""
+    waveform = layout.waveform
+    if not (
+        plan.view.shape == plan.bits.shape == plan.power_w.shape == waveform.data_subcarriers.shape
+        and plan.training_power_w.shape == waveform.used_subcarriers.shape
+        and plan.pilot_power_w.shape == waveform.pilot_subcarriers.shape
+    ):
+        raise ModemError(f"this plan is not for {waveform.name}: give every node the same waveform")
+    powers_w = np.concatenate([plan.training_power_w, plan.pilot_power_w, plan.power_w])
+    known = powers_w.size - plan.power_w.size
+    if not (powers_w[:known].min() > 0 and powers_w.min() >= 0 and powers_w.max() < math.inf):
+        raise ModemError("a plan needs finite powers, and positive ones for training and pilots")
+    for view, code in enumerate(plan.code.tolist()):
+        if not 0 <= code < len(coding.CODE_RATES):
+            raise ModemError(f"view {view} has code {code}: choose 0 to {len(coding.CODE_RATES) - 1}")
+        given, needed = plan.bits[plan.view == view].sum(), layout.coded_bits_per_symbol[code]
+        if given < needed:
+            raise ModemError(f"view {view} has {given} bits a symbol: its payload needs {needed}")
+
+
+def planned_energy(layout: BurstLayout, plan: SlotPlan) -> BurstEnergy:
+    """What `data_burst` spends on average, unscaled."""
+    waveform = layout.waveform
+    sample_s = layout.frames / waveform.sample_rate_hz  # one sample in every frame
+    data_w = float(plan.power_w[(plan.view >= 0) & (plan.bits > 0)].sum())
+    return BurstEnergy(
+        data_j=data_w * layout.symbols * waveform.fft_size * sample_s,
+        prefix_j=data_w * layout.symbols * waveform.prefix_samples * sample_s,
+        pilots_j=float(plan.pilot_power_w.sum()) * layout.symbols * waveform.symbol_samples * sample_s,
+        training_j=float(plan.training_power_w.sum()) * waveform.training_samples * sample_s,
+    )

@@ -1,0 +1,166 @@
+"""Receives one user's views from a data burst."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from phy import coding
+from phy.decoder import Decoded, decode_view
+from phy.demodulate import LONG_SYMBOLS, is_clipped
+from phy.frame import demodulate_frame
+from phy.header import Kind, Tag
+from phy.layout import BurstLayout
+from phy.listener import Frame, Listener
+from phy.plan import SlotPlan, check_plan
+from phy.waveform import Floats, Indices, ModemError, Samples
+
+_SHOWN_POINTS = 384
+_MEASURE_EVERY = 8  # frames; finding the true error costs as much as sending the frame
+
+
+@dataclass(frozen=True)
+class ViewReception:
+    """One view over a whole burst. The three figures are None if no frame was found."""
+
+    view: int
+    payload: NDArray[np.uint8]  # (payload_bytes,) to be trusted only in blocks that are ok
+    ok: NDArray[np.bool_]  # (blocks,)
+    edges: Indices  # (blocks + 1,) byte offsets
+    evm_db: float | None  # the mean square error of the equalised points
+    snr_db: float | None  # SINR, as the mean of its decibels over the view's subcarriers
+    snr_surplus_db: float | None  # the same mean of SINR over what the SNR table asks
+    points: Samples  # a few hundred equalised points, of the view's commonest constellation
+
+
+@dataclass(frozen=True)
+class Reception:
+    """What one user got from a data burst."""
+
+    views: tuple[ViewReception, ...]
+    frames: int
+    frames_found: int
+    frames_stale: int  # with another tag, and so never decoded
+    frames_broken: int  # of those found: samples were lost or repeated inside, and no whole copy came
+    frames_replaced: int  # of those found: a broken copy gave way to a later, whole one
+    cfo_hz: float | None
+    clock_ppm: float | None  # how much faster the transmitter's sample clock runs
+    clipped: bool
+
+
+@dataclass(frozen=True)
+class _Copy:
+    views: list[Decoded]
+    whole: bool
+    omega: float
+    drift: float
+
+
+class DataReceiver(Listener):
+    """Decodes `views` (indices into the plan) from the first whole copy of each frame with `tag`."""
+
+    def __init__(self, layout: BurstLayout, plan: SlotPlan, tag: Tag, views: Sequence[int]) -> None:
+        check_plan(layout, plan)
+        if not all(0 <= view < plan.code.size for view in views):
+            raise ModemError(f"the plan has views 0 to {plan.code.size - 1}, not {list(views)}")
+        super().__init__(layout.waveform, tag, Kind.DATA, layout.symbols)
+        self._layout, self._plan, self._views = layout, plan, [int(view) for view in views]
+        self._carriers = [plan.carriers(view) for view in self._views]
+        self._points = [np.empty(0, np.complex64) for _ in views]
+        self._copies: dict[int, _Copy] = {}
+        self._whole = self._replaced = 0
+        self._clipped, self._drift = False, 0.0
+
+    @property
+    def done(self) -> bool:
+        """Whether a whole copy of every frame has come."""
+        return self._whole == self._layout.frames
+
+    def feed(self, samples: ArrayLike) -> None:
+        """Take the next `samples` (n,)."""
+        self._push(samples)
+
+    def result(self) -> Reception:
+        """What has come. Call it when `done`, or when no more samples will come."""
+        self._flush()
+        copies, rate_hz = list(self._copies.values()), self._waveform.sample_rate_hz
+        best = [copy for copy in copies if copy.whole] or copies
+        return Reception(
+            views=tuple(self._view_result(index) for index in range(len(self._views))),
+            frames=self._layout.frames,
+            frames_found=len(copies),
+            frames_stale=self.stale,
+            frames_broken=len(copies) - self._whole,
+            frames_replaced=self._replaced,
+            cfo_hz=sum(copy.omega for copy in best) / len(best) * rate_hz / (2 * math.pi) if best else None,
+            clock_ppm=-1e6 * sum(copy.drift for copy in best) / len(best) if best else None,
+            clipped=self._clipped,
+        )
+
+    def _wants(self, frame: int) -> bool:
+        return frame < self._layout.frames and not (frame in self._copies and self._copies[frame].whole)
+
+    def _take(self, frame: Frame) -> bool:
+        layout, plan, number = self._layout, self._plan, frame.header.frame
+        heard = demodulate_frame(layout, plan, frame, self._offsets, self._drift)
+        whole = heard.whole == layout.symbols
+        if number in self._copies and not whole:
+            return False
+        part, views = layout.frame_bytes(number), []
+        routine = len(self._copies) % _MEASURE_EVERY == 0
+        for index, (view, carriers) in enumerate(zip(self._views, self._carriers, strict=True)):
+            points, noise_var = heard.points(carriers)
+            bits, code = plan.bits[carriers], int(plan.code[view])
+            views.append(decode_view(points, noise_var, bits, code, part.stop - part.start, routine))
+            if not self._points[index].size:
+                self._points[index] = _sample_points(points[: heard.whole], bits)
+        flawless = all(decoded.ok.all() for decoded in views)
+        if routine or not flawless:
+            self._clipped |= is_clipped(frame.samples[LONG_SYMBOLS * layout.waveform.fft_size :])
+        whole |= flawless
+        self._replaced += number in self._copies
+        self._copies[number] = _Copy(views, whole, heard.omega, heard.drift)
+        if whole:
+            self._whole, self._drift = self._whole + 1, heard.drift
+        return flawless
+
+    def _view_result(self, index: int) -> ViewReception:
+        layout, view = self._layout, self._views[index]
+        code = int(self._plan.code[view])
+        edges = layout.block_edges(code)
+        payload, ok = np.zeros(layout.payload_bytes, np.uint8), np.zeros(edges.size - 1, np.bool_)
+        for number, copy in self._copies.items():
+            part, decoded = layout.frame_bytes(number), copy.views[index]
+            first = edges.searchsorted(part.start)
+            payload[part], ok[first : first + decoded.ok.size] = decoded.payload, decoded.ok
+        parts = [copy.views[index] for copy in self._copies.values()]
+        if not parts:
+            return ViewReception(view, payload, ok, edges, None, None, None, self._points[index])
+        weights = np.array([decoded.measured + 1e-9 for decoded in parts])
+        error = weights @ np.array([decoded.error for decoded in parts]) / weights.sum()
+        snr_db = -10 * float(np.log10(error).mean())
+        needed_db = float(_needed_db()[code, self._plan.bits[self._carriers[index]]].mean())
+        evm_db = 10 * math.log10(error.mean())
+        return ViewReception(
+            view, payload, ok, edges, evm_db, snr_db, snr_db - needed_db, self._points[index]
+        )
+
+
+def _sample_points(points: Samples, bits: Indices) -> Samples:
+    columns = np.flatnonzero(bits == np.bincount(bits).argmax())
+    stride = max(1, len(points) * columns.size // _SHOWN_POINTS)
+    return points[::stride, columns].reshape(-1)[:_SHOWN_POINTS]
+
+
+@cache
+def _needed_db() -> Floats:
+    """(C, most bits + 1) the SNR table, indexed by bits."""
+    rates, bits, snr_db = coding.snr_table()
+    table = np.full((rates.size, bits.max() + 1), np.inf)
+    table[:, bits] = snr_db
+    return table

@@ -1,0 +1,230 @@
+"""Follows a frame's phase and timing by its pilots, and equalises its data.
+
+Time counts symbols from the middle of the training, where the channel was measured. Subcarrier k of
+the symbol at time t is turned by phase(t) + k·slope·t; the slope comes from the sample clocks.
+"""
+
+from __future__ import annotations
+
+import cmath
+import math
+
+import numpy as np
+from numba import njit
+
+from phy.waveform import Complexes, Floats, Indices, Samples
+
+MAX_CLOCK_ERROR = 150e-6
+_BLOCKS = 32
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def whole_symbols(pilots: Complexes, weights: Floats, expected: float) -> tuple[int, float]:
+    """How many symbols come before the pilots stop making sense, and their mean turn a symbol.
+
+    Args:
+        pilots: (symbols, P) heard over sent.
+        weights: (P,) inverse noise.
+        expected: the weighted sum of the pilots' powers that the training promises.
+    """
+    products, total = np.zeros(len(pilots), np.complex128), 0j
+    for symbol in range(1, len(pilots)):
+        for at in range(weights.size):
+            products[symbol] += pilots[symbol, at] * pilots[symbol - 1, at].conjugate() * weights[at]
+        total += products[symbol]
+    turn = cmath.phase(total)
+    back, score, best, whole = cmath.rect(1.0, -turn), 0.0, 0.0, 0
+    for symbol in range(1, len(pilots)):
+        score += (products[symbol] * back).real - expected / 2
+        if score >= best:
+            best, whole = score, symbol + 1
+    # Noise alone takes the score this far below its best in one frame of 100,000.
+    allowed = 12 * (1 + weights.size / (2 * expected)) + expected / 4
+    return (whole if best - score > allowed else len(pilots)), turn
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def clock_slope(pilots: Complexes, weights: Floats, subcarriers: Indices, turn: float, limit: float) -> float:
+    """The likeliest slope within ±`limit`. It compares pilots with each other, so phase noise cancels."""
+    length = max(1, len(pilots) // _BLOCKS)
+    blocks, count = len(pilots) // length, subcarriers.size
+    means, phasor, back = np.zeros((count, blocks), np.complex128), 1 + 0j, cmath.rect(1.0, -turn)
+    for symbol in range(blocks * length):
+        for at in range(count):
+            means[at, symbol // length] += pilots[symbol, at] * phasor * weights[at]
+        phasor *= back
+    step = 1.5 / ((subcarriers[-1] - subcarriers[0]) * blocks * length)
+    reach = int(limit / step) + 1
+    slope, curvature = 0.0, 0.0
+    # A grid over the whole range, then ever finer ones about the best point.
+    for _ in range(3):
+        scores = _slope_scores(means, subcarriers, length, slope - reach * step, step, 2 * reach + 1)
+        best = 1
+        for at in range(1, 2 * reach):
+            if scores[at] > scores[best]:
+                best = at
+        bend = 2 * scores[best] - scores[best - 1] - scores[best + 1]
+        if not bend > 0:
+            return 0.0
+        shift = min(max((scores[best + 1] - scores[best - 1]) / (2 * bend), -2.0), 2.0)
+        slope, curvature = slope + (best - reach + shift) * step, bend / step**2
+        step, reach = step / 4, 1
+    strength = 0.0
+    for at in range(count):
+        for block in range(blocks):
+            strength += (means[at, block].real ** 2 + means[at, block].imag ** 2) / weights[at]
+    # A short or faint frame says little about the clocks: lean towards their being right.
+    information = 2 * curvature * blocks / max(strength, 1e-300)
+    return slope * information / (information + (3 / limit) ** 2)
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _slope_scores(
+    means: Complexes, subcarriers: Indices, length: int, first: float, step: float, count: int
+) -> Floats:
+    """For `count` slopes, how steady each pair of pilots then is, summed over the pairs."""
+    scores, sums = np.zeros(count), np.empty(count, np.complex128)
+    turns = np.empty(count, np.complex128)
+    for one in range(len(means)):
+        for two in range(one):
+            apart = (subcarriers[one] - subcarriers[two]) * length
+            turn, further = cmath.rect(1.0, apart * first), cmath.rect(1.0, apart * step)
+            for at in range(count):
+                sums[at], turns[at], turn = 0j, turn, turn * further
+            sizes = 0.0
+            for block in range(means.shape[1]):
+                product = means[one, block] * means[two, block].conjugate()
+                sizes += math.sqrt(product.real**2 + product.imag**2)
+                for at in range(count):
+                    sums[at] = sums[at] * turns[at] + product
+            for at in range(count):
+                scores[at] += math.sqrt(sums[at].real ** 2 + sums[at].imag ** 2) * sizes / means.shape[1]
+    return scores
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def combine(
+    pilots: Complexes, matched: Complexes, subcarriers: Indices, slope: float, time: float
+) -> Complexes:
+    """(symbols,) Σ pilots·`matched`, with the slope taken out. The first symbol is at `time`."""
+    out = np.zeros(len(pilots), np.complex128)
+    for at in range(subcarriers.size):
+        phasor = matched[at] * cmath.rect(1.0, -subcarriers[at] * slope * time)
+        turn = cmath.rect(1.0, -subcarriers[at] * slope)
+        for symbol in range(len(pilots)):
+            out[symbol] += pilots[symbol, at] * phasor
+            phasor *= turn
+    return out
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def follow_phase(
+    common: Complexes, turn: float, time: float, anchor_variance: float
+) -> tuple[Floats, float, float]:
+    """The phase (symbols,) of `common` (symbols,), its mean turn a symbol, and the mean gain.
+
+    A line is fitted, and what it leaves is smoothed as much as predicts it best: a steady oscillator
+    gets the whole frame's average, a noisy one is followed symbol by symbol.
+
+    Args:
+        common: near 1 at time 0, with an error of `anchor_variance` in each of its two parts.
+        turn: a rough turn a symbol.
+        time: of the first symbol.
+    """
+    count = common.size
+    rough, sizes = _unwrap(common, turn)
+    gain = noise = level = tilt = 0.0
+    for at in range(count):
+        gain += sizes[at] / count
+        level += rough[at] / count
+        tilt += rough[at] * (at - (count - 1) / 2) * 12 / (count * (count**2 - 1))
+        if at:  # phase noise leaves the size alone, so that shows the measurement's own noise
+            noise += (sizes[at] - sizes[at - 1]) ** 2 / (2 * (count - 1))
+    noise /= max(gain, 0.1) ** 2
+    for at in range(count):
+        rough[at] -= level + tilt * (at - (count - 1) / 2)
+    phase, memory, wander = _smooth(rough)
+    # What smoothing leaves beyond the measurement's noise is fast phase noise, and is partly trusted.
+    spare = 0.0
+    for at in range(count):
+        spare += (rough[at] - phase[at]) ** 2 / count
+    fast = max(spare - noise * (1 + 4 / math.sqrt(count)), 0.0)
+    # The pilots' own past says what their phase was in the training, often better than the training did.
+    offset = phase[0] + level - tilt * (time + (count - 1) / 2)
+    doubt = noise * (4 / count + memory) + wander * time + fast
+    offset = (offset + math.pi) % (2 * math.pi) - math.pi
+    if offset**2 > 12 * (doubt + anchor_variance):
+        offset = 0.0
+    offset *= anchor_variance / max(anchor_variance + doubt, 1e-300)
+    for at in range(count):
+        phase[at] += (rough[at] - phase[at]) * fast / max(spare, 1e-300)
+        phase[at] += level + tilt * (at - (count - 1) / 2) - offset
+    # A compressing amplifier treats the louder training differently from the data.
+    change = (gain - 1) ** 2
+    trust = max(1 - 6 * (anchor_variance + noise / count) / max(change, 1e-300), 0.0)
+    return phase, tilt, 1 + trust * (gain - 1)
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _unwrap(common: Complexes, turn: float) -> tuple[Floats, Floats]:
+    """Each symbol's phase and size, read against the mean of its block so that noise slips no cycle."""
+    phase, sizes = np.empty(common.size), np.empty(common.size)
+    blocks, previous = max(1, common.size // 16), 0.0
+    back = cmath.rect(1.0, -turn)
+    for block in range(blocks):
+        first, last = block * common.size // blocks, (block + 1) * common.size // blocks
+        mean, phasor = 0j, cmath.rect(1.0, -turn * first)
+        for at in range(first, last):
+            mean, phasor = mean + common[at] * phasor, phasor * back
+        previous += (cmath.phase(mean) - previous + math.pi) % (2 * math.pi) - math.pi
+        phasor, scale = cmath.rect(1.0, -turn * first - previous), (last - first) / max(abs(mean), 1e-9)
+        for at in range(first, last):
+            value, phasor = common[at] * phasor, phasor * back
+            phase[at], sizes[at] = previous + turn * at + value.imag * scale, value.real
+    return phase, sizes
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _smooth(values: Floats) -> tuple[Floats, float, float]:
+    """Smooth a random walk in noise. Also returns the chosen filter gain and the walk's variance a step."""
+    gains, levels, errors = np.empty(8), np.zeros(8), np.zeros(8)
+    for at in range(8):
+        gains[at] = 0.5 ** (8 - at) * 1.8 if at else 0.0
+    for value in values:
+        for at in range(8):
+            errors[at] += (value - levels[at]) ** 2
+            levels[at] += gains[at] * (value - levels[at])
+    best = 0
+    for at in range(8):
+        if errors[at] * (1 + 3 / values.size) < errors[0] and errors[at] < errors[best]:
+            best = at
+    out, gain, level = np.zeros(values.size), gains[best], 0.0
+    if best:
+        for at in range(values.size):
+            level += max(gain, 1 / (at + 1)) * (values[at] - level)
+            out[at] = level
+        for at in range(values.size - 2, -1, -1):
+            out[at] += (1 - max(gain, 1 / (at + 1))) * (out[at + 1] - out[at])
+    return out, gain, gain**2 * errors[best] / values.size
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def equalise(
+    rows: Samples, subcarriers: Indices, inverse: Complexes, common: Samples, slope: float, time: float
+) -> Samples:
+    """(symbols, n) from `rows` (symbols, fft_size): times `inverse` (n,) and `common` (symbols,)."""
+    count = subcarriers.size
+    out, bins = np.empty((len(rows), count), np.complex64), np.empty(count, np.uintp)
+    taps, turns = np.empty(count, np.complex64), np.empty(count, np.complex64)
+    for at in range(count):
+        bins[at] = subcarriers[at] % rows.shape[1]
+        taps[at] = inverse[at] * cmath.rect(1.0, -subcarriers[at] * slope * time)
+        turns[at] = cmath.rect(1.0, -subcarriers[at] * slope)
+    for symbol in range(len(rows)):
+        row, spin = out[symbol], common[symbol]
+        for at in range(count):
+            row[at] = rows[symbol, bins[at]]
+        for at in range(count):
+            row[at] *= taps[at] * spin
+            taps[at] *= turns[at]
+    return out

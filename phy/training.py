@@ -1,0 +1,70 @@
+"""The sequences that both ends know: training fields, pilots and sounding symbols."""
+
+from __future__ import annotations
+
+import hashlib
+from functools import lru_cache
+
+import numpy as np
+import scipy.fft
+from numpy.typing import NDArray
+
+from phy.waveform import SOUNDING_SYMBOLS, Floats, Samples, Waveform
+
+# Signs in ascending order of subcarrier; the short field is on every fourth. Those of wifi are 802.11a's.
+# Those of full64 come from a local search for low peak power: 2.3 and 3.0 dB over the mean.
+_SHORT = {"wifi": "+-+--+--++++", "full64": "++-+-+----++----"}
+_LONG = {
+    "wifi": "++--++-+-++++++--++-+-+++++--++-+-+-----++--+-+-++++",
+    "full64": "-+---++-+--+++---+++-+----+-+-+-++-+++---+--------++-++----+--+-++-+",
+}
+
+
+def _signs(text: str) -> Floats:
+    return np.array([1.0 if sign == "+" else -1.0 for sign in text])
+
+
+def fixed_bits(purpose: str, count: int) -> NDArray[np.uint8]:
+    """(count,) random-looking bits that depend on `purpose` alone, on any machine and library version."""
+    digest = hashlib.shake_128(purpose.encode()).digest(-(-count // 8))
+    return np.unpackbits(np.frombuffer(digest, np.uint8), count=count)
+
+
+def qpsk(bits: NDArray[np.uint8]) -> Samples:
+    """(..., n) points of unit power from `bits` (..., 2n). A zero bit is positive."""
+    return (np.float32(0.5**0.5) - np.float32(2**0.5) * bits.astype(np.float32)).view(np.complex64)
+
+
+@lru_cache(maxsize=16)
+def short_training(waveform: Waveform) -> Samples:
+    """(2.5 FFT sizes,) the short field at unit power: ten periods."""
+    signs, used = _signs(_SHORT[waveform.name]), waveform.used_subcarriers
+    points = np.zeros(used.size, np.complex64)
+    points[used % 4 == 0] = signs * (1 + 1j) / np.sqrt(2 * signs.size)
+    return np.resize(to_time(waveform, points), waveform.preamble_samples // 2)
+
+
+@lru_cache(maxsize=16)
+def long_points(waveform: Waveform) -> Samples:
+    """(used,) the long training symbol, ±1."""
+    return _signs(_LONG[waveform.name]).astype(np.complex64)
+
+
+@lru_cache(maxsize=16)
+def pilot_points(waveform: Waveform, symbols: int) -> Samples:
+    """(symbols, pilots) of unit power. They never repeat, so that lost or repeated samples show."""
+    return qpsk(fixed_bits("pilots", 2 * symbols * len(waveform.pilots))).reshape(symbols, -1)
+
+
+@lru_cache(maxsize=16)
+def sounding_points(waveform: Waveform) -> Samples:
+    """(SOUNDING_SYMBOLS, used) of unit power. They peak as data does, and so meet the same distortion."""
+    count = 2 * SOUNDING_SYMBOLS * waveform.used_subcarriers.size
+    return qpsk(fixed_bits("sounding", count)).reshape(SOUNDING_SYMBOLS, -1)
+
+
+def to_time(waveform: Waveform, points: Samples) -> Samples:
+    """(..., fft_size) symbols without prefixes from `points` (..., used). Mean |x|² is Σ|points|²."""
+    grid = np.zeros((*points.shape[:-1], waveform.fft_size), np.complex64)
+    grid[..., waveform.used_subcarriers] = points
+    return np.asarray(scipy.fft.ifft(grid, norm="forward", overwrite_x=True))

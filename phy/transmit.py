@@ -1,0 +1,116 @@
+"""Sounding and data bursts as samples in √W."""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+
+import numpy as np
+import scipy.fft
+from numba import njit
+from numpy.typing import NDArray
+
+from phy import coding
+from phy.header import Header, Kind, Tag, header_variants
+from phy.layout import BurstLayout
+from phy.plan import SlotPlan, check_plan
+from phy.training import long_points, pilot_points, short_training, sounding_points, to_time
+from phy.waveform import HEADER_SYMBOLS, Floats, Indices, ModemError, Samples, Waveform
+
+
+def sounding_amplitude(waveform: Waveform, power_w: float) -> float:
+    """√W on each used subcarrier of a sounding burst whose total power, while it is on, is `power_w`."""
+    if not 0 < power_w < math.inf:
+        raise ModemError(f"a sounding burst needs a positive, finite power, not {power_w} W")
+    return math.sqrt(power_w / waveform.used_subcarriers.size)
+
+
+def sounding_burst(waveform: Waveform, tag: Tag, power_w: float) -> Samples:
+    """(sounding_samples,) training, header, known symbols on every subcarrier, then silence."""
+    amplitude = sounding_amplitude(waveform, power_w)
+    out, first = np.zeros(waveform.sounding_samples, np.complex64), waveform.training_samples
+    amplitudes = np.full(waveform.used_subcarriers.size, amplitude, np.float32)
+    out[: waveform.preamble_samples] = _preamble(waveform, amplitudes)
+    _write_header(waveform, Header(tag, Kind.SOUNDING), amplitudes, out)
+    body = _sounding_body(waveform)
+    out[first : first + body.size] = body * np.float32(amplitude)
+    return out
+
+
+def sounding_energy_j(waveform: Waveform, power_w: float) -> float:
+    """The energy of `sounding_burst`, but for the little by which the header's prefixes vary."""
+    return power_w * _sounding_seconds(waveform)
+
+
+def data_burst(layout: BurstLayout, plan: SlotPlan, tag: Tag, payloads: NDArray[np.uint8]) -> Samples:
+    """(layout.samples,) carrying `payloads` (views, payload_bytes)."""
+    check_plan(layout, plan)
+    if payloads.dtype != np.uint8 or payloads.shape != (plan.code.size, layout.payload_bytes):
+        raise ModemError(
+            f"payloads must be uint8 of shape {(plan.code.size, layout.payload_bytes)}, "
+            f"not {payloads.dtype} of shape {payloads.shape}"
+        )
+    waveform, symbols = layout.waveform, layout.symbols
+    training = np.sqrt(plan.training_power_w).astype(np.float32)
+    bins, amplitudes = waveform.data_subcarriers % waveform.fft_size, np.sqrt(plan.power_w, dtype=np.float64)
+    pilot_bins = waveform.pilot_subcarriers % waveform.fft_size
+    pilot_amplitudes = np.sqrt(plan.pilot_power_w, dtype=np.float64)
+    carriers = [plan.carriers(view) for view in range(plan.code.size)]
+    out = np.empty((layout.frames, layout.frame_samples), np.complex64)
+    out[:, : waveform.preamble_samples] = _preamble(waveform, training)
+    for number, frame in enumerate(out):
+        grid = np.zeros((symbols, waveform.fft_size), np.complex64)
+        _place(pilot_points(waveform, symbols), pilot_amplitudes, pilot_bins, grid)
+        for payload, code, own in zip(payloads, plan.code, carriers, strict=True):
+            points = coding.encode(payload[layout.frame_bytes(number)], code, plan.bits[own], symbols)
+            _place(np.ascontiguousarray(points), amplitudes[own], bins[own], grid)
+        _write_header(waveform, Header(tag, Kind.DATA, number), training, frame)
+        _add_prefixes(
+            scipy.fft.ifft(grid, norm="forward", overwrite_x=True), frame[waveform.training_samples :]
+        )
+    return out.reshape(-1)
+
+
+def _preamble(waveform: Waveform, amplitudes: NDArray[np.float32]) -> Samples:
+    short = short_training(waveform) * np.float32(math.hypot(*amplitudes.tolist()))
+    long = to_time(waveform, long_points(waveform) * amplitudes)
+    return np.concatenate([short, long[waveform.fft_size // 2 :], long, long])
+
+
+def _write_header(
+    waveform: Waveform, header: Header, amplitudes: NDArray[np.float32], frame: Samples
+) -> None:
+    # The header is as loud as the training, so its peaks would be the frame's highest.
+    variants = to_time(waveform, header_variants(waveform, header) * amplitudes)
+    best = np.abs(variants).max(axis=(1, 2)).argmin()
+    _add_prefixes(variants[best], frame[waveform.preamble_samples : waveform.training_samples])
+
+
+def _add_prefixes(symbols: Samples, out: Samples) -> None:
+    rows = out.reshape(len(symbols), -1)
+    prefix = rows.shape[1] - symbols.shape[1]
+    rows[:, prefix:], rows[:, :prefix] = symbols, symbols[:, -prefix:]
+
+
+@lru_cache(maxsize=16)
+def _sounding_body(waveform: Waveform) -> Samples:
+    symbols = to_time(waveform, sounding_points(waveform))
+    out = np.empty(len(symbols) * waveform.symbol_samples, np.complex64)
+    _add_prefixes(symbols, out)
+    return out
+
+
+@lru_cache(maxsize=16)
+def _sounding_seconds(waveform: Waveform) -> float:
+    used = waveform.used_subcarriers.size
+    fixed = np.concatenate([_preamble(waveform, np.ones(used, np.float32)), _sounding_body(waveform)])
+    samples = float(np.sum(np.abs(fixed) ** 2)) / used + HEADER_SYMBOLS * waveform.symbol_samples
+    return samples / waveform.sample_rate_hz
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _place(points: Samples, amplitudes: Floats, bins: Indices, grid: Samples) -> None:
+    for symbol in range(len(points)):
+        for at in range(bins.size):
+            point, amplitude = points[symbol, at], np.float32(amplitudes[at])
+            grid[symbol, np.uintp(bins[at])] = complex(point.real * amplitude, point.imag * amplitude)
