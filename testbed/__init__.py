@@ -1,3 +1,31 @@
 """Everything that touches the world: scenarios, nodes, radios, stored runs, studies and reports."""
 
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from testbed.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from testbed.control.run import run_scenario
+    from testbed.scenario import Scenario, load_scenario
+    from testbed.store.reader import StoredRun, open_run
+
 __version__ = "1.0.0"
+__all__ = ["InputError", "RunError", "Scenario", "StoredRun", "load_scenario", "open_run", "run_scenario"]
+
+# Loaded on first use, so that `viewcast --help` imports no numerical library.
+_HOMES = {
+    "Scenario": "testbed.scenario",
+    "load_scenario": "testbed.scenario",
+    "StoredRun": "testbed.store.reader",
+    "open_run": "testbed.store.reader",
+    "run_scenario": "testbed.control.run",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'testbed' has no attribute {name!r}")
+    return getattr(importlib.import_module(_HOMES[name]), name)

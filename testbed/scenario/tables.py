@@ -27,7 +27,7 @@ class RunSettings(Settings, frozen=True):
     realtime: bool = False
     record_iq: bool = False
     warmup_soundings: Annotated[int, Meta(ge=1, le=1000)] = 16
-    node_timeout_s: Annotated[float, Meta(ge=0.05, le=3600)] = 4.0
+    node_timeout_s: Annotated[float, Meta(ge=0.05, le=3600)] | None = None
     join_timeout_s: Annotated[float, Meta(ge=0.1, le=86_400)] = 300.0
 
 

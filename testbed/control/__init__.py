@@ -1,0 +1,1 @@
+"""The controller: sounds, selects, allocates and records, knowing only what the nodes report."""

@@ -1,0 +1,205 @@
+"""The controller's socket: who is present, and which of their messages count."""
+
+from __future__ import annotations
+
+import time
+from collections import Counter, deque
+from collections.abc import Collection
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self, TypeVar
+
+import zmq
+from msgspec.structs import replace
+
+from testbed.errors import InputError
+from testbed.files.packing import pack
+from testbed.messages.codec import Decoder, UnusableMessage
+from testbed.messages.keys import check_secured, secure_controller
+from testbed.messages.types import (
+    TRANSMITTER,
+    Command,
+    Heartbeat,
+    Hello,
+    Message,
+    Refusal,
+    Stop,
+    ToController,
+    Welcome,
+    node_name,
+)
+from testbed.radios.base import RadioInfo
+
+M = TypeVar("M", bound=Message)
+
+_HEARTBEAT_S = 0.15
+_MAX_COMMANDS = 1024
+# Past this many times the limit, ZeroMQ cuts the sender off without buffering the message.
+_CUT_OFF = 8
+
+
+@dataclass
+class Peer:
+    """One node's place in the run."""
+
+    identity: bytes | None = None
+    present: bool = False
+    radio: RadioInfo | None = None
+    problem: str = ""
+    bad_input: bool = False
+    strikes: float = 0.0  # recent deadlines missed
+    barred_until: float = 0.0
+
+
+class Hub:
+    """Every wait has a deadline, and a node that misses one is absent until it says hello again."""
+
+    def __init__(self, welcome: Welcome, users: int, max_bytes: int) -> None:
+        self.run = welcome.run
+        self.peers = {node: Peer() for node in range(TRANSMITTER, users)}
+        self.commands: deque[Command] = deque(maxlen=_MAX_COMMANDS)
+        self.dropped: Counter[str] = Counter()
+        self.arrived_at = 0.0  # perf_counter at the last message that counted
+        self._welcome = pack(welcome)
+        self._decode = Decoder(ToController, max_bytes)
+        self._nodes: dict[bytes, int] = {}
+        self._inbox: dict[tuple[int, type[Message]], Message] = {}
+        self._slot = self._serial = -1
+        self._stack = ExitStack()
+        context = self._stack.enter_context(zmq.Context())
+        self._socket = self._stack.enter_context(context.socket(zmq.ROUTER))
+        self._socket.router_mandatory = True
+        self._socket.linger = 200
+        self._socket.maxmsgsize = _CUT_OFF * max_bytes
+        self._socket.rcvhwm = 64
+        self._socket.bind("tcp://127.0.0.1:*")
+        self.address = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
+
+    def listen_also(self, address: str, keys: Path | None) -> None:
+        """Open a second address, for nodes on other hosts."""
+        check_secured(address, keys)
+        if keys is not None:
+            self._stack.callback(secure_controller(self._socket, keys).stop)
+        self._socket.ipv6 = "[" in address
+        try:
+            self._socket.bind(address)
+        except zmq.ZMQError as error:
+            raise InputError(
+                f"cannot listen on {address}: {error}. Set control.bind to an address of this host and a free port."
+            ) from error
+
+    def present(self, nodes: Collection[int]) -> list[int]:
+        """Return those of `nodes` that are taking part."""
+        return [node for node in nodes if self.peers[node].present]
+
+    def next_burst(self, slot: int) -> int:
+        """Start a new exchange, after which answers to the last one are late. Returns its serial."""
+        self._inbox.clear()
+        self._slot = slot
+        self._serial += 1
+        return self._serial
+
+    def send(self, message: Message, nodes: Collection[int]) -> None:
+        """Send to those of `nodes` that are present. One that cannot be reached becomes absent."""
+        data = pack(replace(message, run=self.run, slot=self._slot, serial=self._serial))
+        for node in self.present(nodes):
+            peer = self.peers[node]
+            peer.present = self._send_to(peer.identity or b"", data)
+
+    def gather(self, kind: type[M], nodes: Collection[int], timeout_s: float) -> dict[int, M]:
+        """Wait for each node's `kind` of answer in this exchange, and return those that came."""
+        now = time.monotonic()
+        deadline, beat_at = now + timeout_s, now + _HEARTBEAT_S
+        while waiting := [node for node in self.present(nodes) if (node, kind) not in self._inbox]:
+            if now >= deadline:
+                self.pump(0.0)  # the controller itself may be the one that stalled
+                for node in waiting:
+                    if (node, kind) not in self._inbox:
+                        self._strike(self.peers[node], timeout_s)
+                break
+            if now >= beat_at:
+                # It keeps the transmitter on the air, and finds out a dead node without waiting.
+                self.send(Heartbeat(), {TRANSMITTER, *waiting})
+                beat_at = now + _HEARTBEAT_S
+            else:
+                self.pump(min(deadline, beat_at) - now)
+            now = time.monotonic()
+        found = {node: self._inbox.get((node, kind)) for node in nodes}
+        return {node: message for node, message in found.items() if isinstance(message, kind)}
+
+    def pump(self, timeout_s: float) -> None:
+        """Take in what has arrived, waiting up to `timeout_s` for the first message."""
+        if not self._socket.poll(max(0, int(1000 * timeout_s + 0.999))):
+            return
+        for _ in range(4096):  # a flood must not keep the caller from its deadline
+            try:
+                identity, *frames = self._socket.recv_multipart(zmq.NOBLOCK)
+            except zmq.Again:
+                return
+            try:
+                self._take(identity, self._decode(frames))
+            except UnusableMessage as reason:
+                self.dropped[str(reason)] += 1
+
+    def _take(self, identity: bytes, message: Message) -> None:
+        if isinstance(message, Hello):
+            self._greet(identity, message)
+        elif message.run != self.run:
+            raise UnusableMessage("other-run")
+        elif isinstance(message, Command):
+            self.commands.append(message)
+        elif (node := self._nodes.get(identity)) is None:
+            raise UnusableMessage("unknown-sender")
+        elif message.serial != self._serial or not self.peers[node].present:
+            raise UnusableMessage("late")
+        elif (node, type(message)) in self._inbox:
+            raise UnusableMessage("repeated")
+        else:
+            self._inbox[node, type(message)] = message
+            self.peers[node].strikes *= 0.99
+            self.arrived_at = time.perf_counter()
+
+    def _greet(self, identity: bytes, hello: Hello) -> None:
+        peer = self.peers.get(hello.node)
+        if peer is None:
+            users = len(self.peers) - 1
+            reason = f"this run has no {node_name(hello.node)}. Give --user a number from 0 to {users - 1}."
+            self._send_to(identity, pack(Refusal(reason)))
+            raise UnusableMessage("unknown-sender")
+        if peer.identity != identity:
+            self.send(Heartbeat(), [hello.node])
+            if peer.present:
+                raise UnusableMessage("duplicate-node")
+            self._nodes.pop(peer.identity or b"", None)
+            self._nodes[identity] = hello.node
+            peer.identity = identity
+        if hello.run != self.run:
+            self._send_to(identity, self._welcome)
+            return
+        peer.present = hello.radio is not None and time.monotonic() >= peer.barred_until
+        peer.radio = hello.radio or peer.radio
+        peer.problem, peer.bad_input = hello.problem, hello.bad_input
+
+    @staticmethod
+    def _strike(peer: Peer, timeout_s: float) -> None:
+        """A node that is always late would hold up every slot, so each miss bars it for longer."""
+        peer.present = False
+        peer.barred_until = time.monotonic() + timeout_s * (2 ** min(peer.strikes, 6) - 1)
+        peer.strikes += 1
+
+    def _send_to(self, identity: bytes, data: bytes) -> bool:
+        try:
+            self._socket.send_multipart((identity, data), zmq.NOBLOCK)
+        except zmq.ZMQError:
+            return False
+        return True
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        stop = pack(Stop(run=self.run))
+        for identity in self._nodes:
+            self._send_to(identity, stop)
+        self._stack.close()

@@ -1,0 +1,72 @@
+"""Everything that can be checked before a radio is touched."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from testbed.bench import Bench
+from testbed.control.link import link_of
+from testbed.control.policies import Policy, policies
+from testbed.control.selector import selection_problem
+from testbed.errors import InputError
+from testbed.messages.keys import check_secured
+from testbed.messages.types import Link
+from testbed.scenario import Scenario, with_keys
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A scenario that can run."""
+
+    scenario: Scenario
+    link: Link
+    policies: list[Policy]
+    notes: list[str]
+
+
+def prepare(scenario: Scenario, bench: Bench | None, *, resuming: bool) -> Prepared:
+    """Check the scenario against the modem, the bench and the files that it names."""
+    if bench is not None:
+        scenario = _on_bench(scenario, bench)
+    elif scenario.radio.backend in ("pluto", "usrp"):
+        raise InputError(
+            f"radio.backend = {scenario.radio.backend!r} needs a bench file, which names the radios and allows them "
+            f"to transmit. Give --bench FILE; `--bench emulated-{scenario.radio.backend}` needs no hardware."
+        )
+    link = link_of(scenario)
+    selection_problem(scenario, scenario.video.requests, scenario.model.subcarriers)
+    chosen = policies(scenario)
+    notes = []
+    if scenario.radio.backend == "sim":
+        from testbed.radios.air import describe
+
+        notes += describe(scenario, scenario.run.slots + scenario.run.warmup_soundings)
+    elif bench is None:
+        from testbed.radios.stream import check
+
+        check(scenario)
+    if scenario.content.source != "test-data":
+        from testbed.video.feed import check_content
+
+        check_content(scenario)
+    # A resumed run keeps the energies that it measured at its start.
+    if scenario.energy.synthesis == "measured" and not resuming:
+        from testbed.video.energy import measure_synthesis
+
+        cost = measure_synthesis(scenario)
+        scenario = with_keys(
+            scenario, {"energy.server_synthesis_j": cost.server_j, "energy.user_synthesis_j": cost.user_j}
+        )
+        notes.append(f"Synthesis energy: {cost.label}")
+    return Prepared(scenario, link, chosen, notes)
+
+
+def _on_bench(scenario: Scenario, bench: Bench) -> Scenario:
+    if scenario.users > len(bench.receivers):
+        raise InputError(
+            f"video.requests names {scenario.users} users, and the bench has {len(bench.receivers)} receivers. "
+            "Give one request a receiver."
+        )
+    if bench.control is not None:
+        check_secured(bench.control.bind, bench.control.keys)
+    return with_keys(scenario, {"radio.backend": bench.transmitter.kind})

@@ -1,0 +1,65 @@
+"""A run's header: what ran, on what, and what a reader must know before quoting its numbers."""
+
+from __future__ import annotations
+
+import platform
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
+from importlib import metadata
+
+import msgspec
+
+from testbed import __version__
+from testbed.bench import Bench
+from testbed.control.energy import MODEL_SUBCARRIERS
+from testbed.messages.types import TRANSMITTER, Link, node_name
+from testbed.nodes.modem import burst_layout
+from testbed.radios.base import RadioInfo, Source
+from testbed.scenario import Scenario
+from testbed.store.records import Header
+
+_PACKAGES = ("numpy", "scipy", "numba", "cvxpy", "pyzmq", "msgspec")
+# One simulated radio makes the whole link simulated.
+_LEAST_REAL_FIRST: tuple[Source, ...] = ("simulated", "emulated", "external", "hardware")
+
+
+def make_header(
+    run: str,
+    scenario: Scenario,
+    bench: Bench | None,
+    link: Link,
+    radios: Mapping[int, RadioInfo],
+    notes: Sequence[str],
+) -> Header:
+    """Describe a run whose nodes have joined."""
+    waveform = burst_layout(link).waveform
+    subcarriers = tuple(waveform.data_subcarriers.tolist())
+    own_notes = []
+    if scenario.radio.airtime < 1:
+        own_notes.append(
+            f"Energy and goodput are scaled to the whole slot from an airtime of {scenario.radio.airtime:g}; "
+            "soundings count once."
+        )
+    if not radios[TRANSMITTER].calibrated:
+        own_notes.append(
+            "The transmitter is not calibrated, so energies are relative. Run `viewcast calibrate`."
+        )
+    if len(subcarriers) != MODEL_SUBCARRIERS:
+        own_notes.append(
+            f"The model has the paper's {MODEL_SUBCARRIERS} subcarriers: some of the {len(subcarriers)} that "
+            f"{waveform.name} measures are repeated to fill them."
+        )
+    return Header(
+        run=run,
+        created=datetime.now(UTC).isoformat(timespec="seconds"),
+        source=min((radio.source for radio in radios.values()), key=_LEAST_REAL_FIRST.index),
+        scenario=msgspec.to_builtins(scenario),
+        bench=msgspec.to_builtins(bench),
+        versions={"viewcast": __version__, "python": platform.python_version()}
+        | {name: metadata.version(name) for name in _PACKAGES},
+        radios={node_name(node): radio for node, radio in radios.items()},
+        link=link,
+        sample_rate_hz=waveform.sample_rate_hz,
+        subcarriers=subcarriers,
+        notes=(*own_notes, *notes),
+    )

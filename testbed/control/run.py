@@ -1,0 +1,186 @@
+"""A whole run: prepare, start the nodes, then run, pace and store each slot."""
+
+from __future__ import annotations
+
+import gc
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from msgspec.structs import replace
+
+from testbed.bench import Bench, load_bench
+from testbed.control.bursts import Bursts
+from testbed.control.controller import Controller, Finished
+from testbed.control.crew import Crew, crew_of
+from testbed.control.energy import rehearse_optimizer
+from testbed.control.hub import Hub
+from testbed.control.limits import Limits
+from testbed.control.preparation import prepare
+from testbed.control.provenance import make_header
+from testbed.messages.types import TRANSMITTER
+from testbed.scenario import Scenario
+from testbed.store.reader import StoredRun
+from testbed.store.recordings import describe_recordings
+from testbed.store.records import Picture
+from testbed.store.writer import RunWriter, check_vacant
+
+if TYPE_CHECKING:
+    from testbed.video.audience import Audience
+
+_RESUME_SLOTS = 200  # how far back to look for each policy's margins
+
+
+@dataclass(frozen=True)
+class Watcher:
+    """Hears how a run is going."""
+
+    started: Callable[[Hub], object] = lambda _: None  # the store exists, and slots are about to run
+    progress: Callable[[int], object] = lambda _: None  # with the number of slots finished
+    say: Callable[[str], None] = lambda _: None
+
+
+def run_scenario(
+    scenario: Scenario,
+    out: Path | str,
+    *,
+    bench: Path | str | None = None,
+    progress: Callable[[int], object] | None = None,
+) -> StoredRun:
+    """Run the closed loop, store it in the folder `out`, and return the stored run.
+
+    `bench` is a bench file or a shipped bench's name; its [scenario] table is not applied here.
+    `progress` is called with the number of slots finished. Raises `InputError` or `RunError`.
+    """
+    watcher = Watcher(progress=progress) if progress else Watcher()
+    return execute(scenario, Path(out), load_bench(bench) if bench else None, watcher)
+
+
+def execute(
+    scenario: Scenario, out: Path, bench: Bench | None, watcher: Watcher, earlier: StoredRun | None = None
+) -> StoredRun:
+    """Run until `scenario.run.slots` are stored, carrying on from `earlier` if that is given."""
+    if earlier is None:
+        check_vacant(out)
+    prepared = prepare(scenario, bench, resuming=earlier is not None)
+    scenario = prepared.scenario
+    link = earlier.header.link if earlier is not None else prepared.link
+    with ExitStack() as stack:
+        writer = stack.enter_context(RunWriter(out, new=earlier is None))
+        first = len(earlier) if earlier is not None else 0
+        crew = stack.enter_context(crew_of(scenario, bench, link))
+        audience = _audience(stack, scenario, link.payload_bytes, out)
+        rehearse_optimizer(link)
+        radios = crew.join(watcher.say)
+        limits = Limits.of(scenario, radios[TRANSMITTER], [radios[user] for user in range(scenario.users)])
+        bursts = Bursts(crew.hub, scenario, writer.record_iq)
+        controller = Controller(scenario, link, bursts, limits)
+        controller.warm_up(prepared.policies, earlier.slots(max(0, first - _RESUME_SLOTS)) if earlier else ())
+        notes = prepared.notes + ([f"Video: {audience.description}."] if audience else [])
+        header = make_header(crew.hub.run, scenario, bench, link, radios, notes)
+        if earlier is not None:
+            note = (
+                f"Resumed at slot {first} on {header.created}, with viewcast {header.versions['viewcast']}."
+            )
+            header = replace(earlier.header, scenario=header.scenario, notes=(*earlier.header.notes, note))
+        writer.begin(header)
+        if scenario.run.record_iq:
+            stack.callback(lambda: describe_recordings(StoredRun(out)))
+        watcher.started(crew.hub)
+        stack.enter_context(_responsive())
+        _run_slots(
+            scenario,
+            first,
+            crew,
+            controller,
+            bursts.timeout_s,
+            lambda done: _store(writer, audience, done),
+            watcher,
+        )
+    return StoredRun(out)
+
+
+def _run_slots(
+    scenario: Scenario,
+    first: int,
+    crew: Crew,
+    controller: Controller,
+    timeout_s: float,
+    store: Callable[[Finished], None],
+    watcher: Watcher,
+) -> None:
+    realtime, slot_s = scenario.run.realtime, scenario.model.slot_s
+    starts_at = time.monotonic()
+    watcher.progress(first)
+    for slot in range(first, scenario.run.slots):
+        if realtime:
+            time.sleep(max(0.0, starts_at - time.monotonic()))
+        crew.muster(0.0 if realtime else timeout_s)
+        if crew.hub.commands:
+            if not _obey(crew.hub, controller):
+                return
+            starts_at = time.monotonic()
+        finished = controller.run_slot(slot)
+        starts_at += slot_s
+        if realtime and time.monotonic() > starts_at:
+            # The clock restarts, so that one overrun costs one slot.
+            starts_at = time.monotonic()
+            finished.record = replace(finished.record, missed=finished.record.missed or "late")
+        store(finished)
+        watcher.progress(slot + 1)
+
+
+def _obey(hub: Hub, controller: Controller) -> bool:
+    """Carry out the operator's commands, staying silent while paused. Returns False to end the run."""
+    paused = False
+    while hub.commands or paused:
+        if not hub.commands:
+            hub.pump(0.2)
+            continue
+        command = hub.commands.popleft()
+        if command.action == "stop":
+            return False
+        if command.action == "request":
+            controller.request(command.user, command.view)
+        else:
+            paused = command.action == "pause"
+    return True
+
+
+def _audience(stack: ExitStack, scenario: Scenario, payload_bytes: int, out: Path) -> Audience | None:
+    if scenario.content.source == "test-data":
+        return None
+    from testbed.video.audience import Audience
+
+    return stack.enter_context(closing(Audience(scenario, payload_bytes, out)))
+
+
+def _store(writer: RunWriter, audience: Audience | None, finished: Finished) -> None:
+    record, thumbnails = finished.record, {}
+    if audience is not None:
+        users = []
+        for index, user in enumerate(record.users):
+            seen = audience.watch(record.slot, index, user.request, finished.deliveries.payloads(index))
+            picture = Picture(psnr_db=seen.psnr_db, ssim=seen.ssim, frames=seen.frames, stalls=seen.stalls)
+            users.append(replace(user, picture=picture))
+            if seen.thumbnail is not None:
+                thumbnails[index] = seen.thumbnail
+        record = replace(record, users=tuple(users))
+    writer.append(record, finished.points, thumbnails)
+
+
+@contextmanager
+def _responsive() -> Iterator[None]:
+    """Keep the selection thread and the garbage collector from holding up a turnaround."""
+    interval_s = sys.getswitchinterval()
+    sys.setswitchinterval(1e-4)
+    gc.freeze()
+    try:
+        yield
+    finally:
+        gc.unfreeze()
+        sys.setswitchinterval(interval_s)

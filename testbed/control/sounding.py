@@ -1,0 +1,192 @@
+"""Sounds the channel at a suitable power, and keeps what the receivers have reported."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+import phy
+from testbed.control.bursts import Bursts, Outcome
+from testbed.control.limits import Limits
+from testbed.files.packing import Array
+from testbed.messages.types import ChannelReport, Sound
+from testbed.scenario import Scenario
+
+_DRAWS = 32
+_STEP = 10.0  # between one try and the next
+_TRIES = 3
+_SEARCH_SLOTS = 10  # how often to try harder for a user who has stopped hearing
+_LEAST_W, _MOST_W = 1e-12, 1e9
+
+
+@dataclass(frozen=True)
+class Channel:
+    """One slot's channel as reported. A user who reported none has zero gains."""
+
+    gains: Array  # (K, N)
+    noise_w: Array  # (K, N)
+    snr_ceiling_db: Array  # (K,) inf for none
+    reports: dict[int, ChannelReport]
+    served: list[int]  # those who reported, less any in outage
+    planned_j: float  # of this slot's soundings
+    measured_j: float
+    reported_at: float  # perf_counter
+
+
+@dataclass
+class _Track:
+    """What is worth averaging over one user's soundings."""
+
+    noise_w: Array | None = None
+    level: float | None = None  # ln of the mean H / noise
+    distortion: float = 0.0  # this and the next: sums weighted by 1 / variance, slowly forgotten
+    weight: float = 0.0
+    hears: bool = True
+    draws: deque[Array] = field(default_factory=lambda: deque(maxlen=_DRAWS))
+
+    def add(self, gains: Array, noise_w: Array, report: ChannelReport) -> float:
+        """Take in one report, and return its level."""
+        if self.noise_w is None or not 0.7 < noise_w.sum() / self.noise_w.sum() < 1.4:
+            self.noise_w = noise_w
+        else:  # an interferer that has just appeared counts at once
+            self.noise_w = np.where(noise_w > 3 * self.noise_w, noise_w, 0.8 * self.noise_w + 0.2 * noise_w)
+        weight = max(report.distortion_std, 1e-12) ** -2
+        self.distortion = 0.95 * self.distortion + weight * report.distortion
+        self.weight = 0.95 * self.weight + weight
+        self.draws.append(gains / self.noise_w)
+        level = math.log(self.draws[-1].sum() / len(gains))
+        jumped = self.level is None or abs(level - self.level) > math.log(30)
+        self.level = level if self.level is None or jumped else 0.8 * self.level + 0.2 * level
+        return level
+
+    @property
+    def snr_ceiling_db(self) -> float:
+        """Only distortion that stands clear of the estimate's own noise counts."""
+        if self.distortion <= 3 * math.sqrt(self.weight):
+            return math.inf
+        return min(max(-10 * math.log10(self.distortion / self.weight), 0.0), 100.0)
+
+
+class Sounder:
+    """The controller's whole knowledge of the channel."""
+
+    def __init__(self, bursts: Bursts, scenario: Scenario, waveform: phy.Waveform, limits: Limits) -> None:
+        self._bursts, self._waveform, self._limits, self._link = bursts, waveform, limits, scenario.link
+        self._tracks = [_Track() for _ in range(scenario.users)]
+        self._shape = (scenario.users, len(waveform.data_subcarriers))
+        each_w = (limits.subcarrier_power_w or _MOST_W) * len(waveform.used_subcarriers)
+        self.most_w = min(limits.power_w or _MOST_W, each_w, self._link.sounding_power_w or _MOST_W)
+        self.power_w = self._link.sounding_power_w or min(1.0, self.most_w / 1000)
+        self.power_w = min(self.power_w, self.most_w)
+
+    def sound(self, slot: int) -> Channel | None:
+        """Measure the channel, trying again for those who missed it. None if the transmitter did not send."""
+        users = range(self._shape[0])
+        reports: dict[int, ChannelReport] = {}
+        planned_j = measured_j = 0.0
+        power_w, waiting = self.power_w, list(users)
+        for attempt in range(_TRIES):
+            outcome = self._fire(slot, attempt, power_w, waiting)
+            if outcome is None:
+                return None
+            planned_j += phy.sounding_energy_j(self._waveform, power_w)
+            measured_j += outcome.sent.energy_j
+            if "underflow" not in outcome.sent.events:  # a gap would pass for a fade
+                reports |= {user: r for user, r in outcome.reports.items() if self._usable(r)}
+            searching = slot % _SEARCH_SLOTS == 0
+            waiting = [
+                u for u in outcome.reports if u not in reports and (searching or self._tracks[u].hears)
+            ]
+            if not waiting or power_w > self.power_w:
+                break
+            mishaps = set(outcome.sent.events).union(*(outcome.reports[user].events for user in waiting))
+            if not mishaps & {"clipped", "overflow", "underflow"}:
+                power_w = min(self.power_w * _STEP, self.most_w)
+        reported_at = self._bursts.hub.arrived_at
+        return self._channel(reports, planned_j, measured_j, reported_at)
+
+    def find_level(self, slot: int) -> bool:
+        """Raise the power until someone hears. Returns whether anyone did."""
+        for attempt in range(100):
+            outcome = self._fire(slot, attempt, self.power_w, list(range(self._shape[0])))
+            if outcome is None:
+                return False
+            reports = {user: report for user, report in outcome.reports.items() if self._usable(report)}
+            if reports:
+                self.adjust_power(self._channel(reports, 0.0, 0.0, 0.0))
+                for track in self._tracks:
+                    track.hears = True
+                    track.draws.clear()
+                return True
+            if self.power_w >= self.most_w and attempt >= _TRIES:
+                break
+            self.power_w = min(self.power_w * _STEP**2, self.most_w)
+        return False
+
+    def adjust_power(self, channel: Channel) -> None:
+        """Aim the next sounding at the weakest user served."""
+        if self._link.sounding_power_w is not None or not channel.served:
+            return
+        weakest = min(self._tracks[user].level or 0.0 for user in channel.served)
+        wanted_w = (
+            10 ** (self._link.sounding_snr_db / 10) * len(self._waveform.used_subcarriers) / math.exp(weakest)
+        )
+        if any("clipped" in report.events for report in channel.reports.values()):
+            wanted_w = min(wanted_w, self.power_w / 2)
+        self.power_w = min(max(wanted_w, _LEAST_W), self.most_w)
+
+    def draws(self, served: list[int]) -> Array:
+        """Return recent H / noise, (draws, K, N). A user not in `served` gets the best of the others'."""
+        count = max(len(self._tracks[user].draws) for user in served)
+        rows = {u: np.resize(np.array(self._tracks[u].draws), (count, self._shape[1])) for u in served}
+        best = np.max(list(rows.values()), axis=0)
+        return np.stack([rows.get(user, best) for user in range(self._shape[0])], axis=1)
+
+    def _fire(
+        self, slot: int, attempt: int, power_w: float, users: list[int]
+    ) -> Outcome[ChannelReport] | None:
+        samples = self._waveform.sounding_samples
+        offset_s = attempt * samples / self._waveform.sample_rate_hz
+        return self._bursts.fire(
+            partial(Sound, power_w=power_w), ChannelReport, users, slot, offset_s, samples
+        )
+
+    def _usable(self, report: ChannelReport) -> bool:
+        gains, noise_w, response = report.gains, report.noise_w, report.response
+        if gains is None or noise_w is None or response is None or "overflow" in report.events:
+            return False
+        sane = (
+            gains.shape == noise_w.shape == response.shape == self._shape[1:]
+            and gains.dtype == noise_w.dtype == np.float64
+            and gains.min() >= 0
+            and 1e-30 < gains.max() < 1e12
+            and 1e-35 < noise_w.min() <= noise_w.max() < 1e12
+            and abs(report.distortion) < 1e12
+            and 0 <= report.distortion_std < 1e12
+        )
+        if not sane:
+            self._bursts.hub.dropped["malformed"] += 1
+        return bool(sane)
+
+    def _channel(
+        self, reports: dict[int, ChannelReport], planned_j: float, measured_j: float, reported_at: float
+    ) -> Channel:
+        gains, noise_w = np.zeros(self._shape), np.ones(self._shape)
+        ceiling_db = np.full(self._shape[0], self._limits.snr_ceiling_db or math.inf)
+        levels = {}
+        for user, track in enumerate(self._tracks):
+            report = reports.get(user)
+            track.hears = report is not None
+            if report is not None and report.gains is not None and report.noise_w is not None:
+                levels[user] = track.add(report.gains, report.noise_w, report)
+                gains[user], noise_w[user] = report.gains, track.noise_w
+                stated_db = self._limits.receiver_ceilings_db[user] or math.inf
+                ceiling_db[user] = min(ceiling_db[user], stated_db, track.snr_ceiling_db)
+        typical = sorted(levels.values())[len(levels) // 2] if levels else 0.0
+        floor = typical - self._link.outage_db * math.log(10) / 10
+        served = [user for user, level in levels.items() if level >= floor]
+        return Channel(gains, noise_w, ceiling_db, reports, served, planned_j, measured_j, reported_at)

@@ -1,0 +1,1 @@
+"""What the controller and the nodes say to each other, and the sockets that carry it."""

@@ -1,0 +1,56 @@
+"""Between the messages and `phy`, so that both ends and a replay read a command alike."""
+
+from __future__ import annotations
+
+import zlib
+from functools import cache
+
+import numpy as np
+
+import phy
+from testbed.files.packing import Array
+from testbed.messages.types import Link, Plan
+
+
+@cache
+def burst_layout(link: Link) -> phy.BurstLayout:
+    """Return how the link's data bursts are cut into frames."""
+    return phy.BurstLayout.fit(
+        phy.Waveform.named(link.waveform, link.prefix_s), link.burst_s, link.payload_bytes
+    )
+
+
+def slot_plan(plan: Plan) -> phy.SlotPlan:
+    """Return the modem's part of a plan."""
+    return phy.SlotPlan(
+        plan.view, plan.bits, plan.power_w, plan.code, plan.training_power_w, plan.pilot_power_w
+    )
+
+
+def views_of(plan: Plan, user: int) -> list[int]:
+    """Return the indices of the views that `user` decodes."""
+    return [index for index, group in enumerate(plan.groups) if user in group]
+
+
+def digest(payload: Array) -> int:
+    """Return the CRC-32 by which bytes sent and bytes decoded are compared."""
+    return zlib.crc32(payload.tobytes())
+
+
+def rehearse(waveform: phy.Waveform) -> None:
+    """Run the whole modem once, so that compiling or loading it never delays a slot."""
+    tag = phy.Tag(0, 0, 0)
+    count = len(waveform.data_subcarriers)
+    silence = np.zeros(4096, np.complex64)
+    sounding = phy.sounding_burst(waveform, tag, 1.0)
+    phy.SoundingReceiver(waveform, tag, 1.0).feed(np.concatenate([silence, sounding, silence]))
+    layout = phy.BurstLayout.fit(waveform, 5e-4, 500)
+    view, bits = np.zeros(count, np.int64), np.full(count, 4)
+    plan = phy.plan_slot(
+        layout, view, bits, np.full(count, 0.01), np.zeros(1, np.int64), np.full((1, count), 1e4), [[0]]
+    )
+    receiver = phy.DataReceiver(layout, plan, tag, [0])
+    receiver.feed(
+        np.concatenate([silence, phy.data_burst(layout, plan, tag, np.ones((1, 500), np.uint8)), silence])
+    )
+    receiver.result()
