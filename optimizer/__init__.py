@@ -7,16 +7,26 @@ from optimizer.infeasible import InfeasibleError
 from optimizer.loading import Loading, LoadingProblem, load_bits
 from optimizer.modem_table import ModemTable
 from optimizer.relaxation import Relaxation, solve_relaxation
+from optimizer.selection.grid import ViewGrid
+from optimizer.selection.methods import METHODS, select
+from optimizer.selection.pricing import ModemPricing
+from optimizer.selection.problem import SelectionProblem
+from optimizer.selection.result import Selection
 
 __all__ = [
+    "METHODS",
     "Allocation",
     "AllocationProblem",
     "Allocations",
     "InfeasibleError",
     "Loading",
     "LoadingProblem",
+    "ModemPricing",
     "ModemTable",
     "Relaxation",
+    "Selection",
+    "SelectionProblem",
+    "ViewGrid",
     "allocate",
     "allocate_batch",
     "allocate_draws",
@@ -24,5 +34,6 @@ __all__ = [
     "load_assigned",
     "load_bits",
     "load_equal_power",
+    "select",
     "solve_relaxation",
 ]

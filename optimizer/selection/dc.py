@@ -1,0 +1,125 @@
+"""The paper's Algorithm 1: Problem 5 by the penalised difference-of-convex iteration, in cvxpy."""
+
+from __future__ import annotations
+
+import itertools
+import warnings
+
+import numpy as np
+
+from optimizer.selection.flat import mean_gain_energy_j
+from optimizer.selection.local import shortest_paths
+from optimizer.selection.problem import Floats, SelectionProblem
+from optimizer.selection.result import Choice
+
+STARTS = 20
+MAX_VARIABLES = 1500
+# A low first penalty finds the optimum most often, but sends all starts the same way; a high one scatters them.
+_FIRST_PENALTIES = (1.0, 2.0, 4.0, 12.0)
+_PENALTY_GROWTH = 1.6
+_MAX_STEPS = 30
+_WHOLE = 1e-2
+# Only the corner that y ends in matters, so the solver may stop early.
+_SOLVER = {"tol_gap_abs": 1e-5, "tol_gap_rel": 1e-6, "tol_feas": 1e-5, "iterative_refinement_enable": False}
+
+
+def dc(problem: SelectionProblem, rng: np.random.Generator) -> Choice:
+    """Iterate from random feasible points, and keep the best that ends with no penalty."""
+    step = _ConvexStep(problem)
+    penalties = itertools.islice(itertools.cycle(_FIRST_PENALTIES), STARTS)
+    ends = [_iterate(step, step.random_point(rng), penalty) for penalty in penalties]
+    # If every start stalls between whole points, their roundings are all that there is to choose from.
+    whole = [y for y in ends if _is_whole(y)] or ends
+    return min(map(step.rounded, whole), key=lambda choice: mean_gain_energy_j(problem, choice))
+
+
+def _iterate(step: _ConvexStep, y: Floats, penalty: float) -> Floats:
+    for count in range(_MAX_STEPS):
+        # The gradient of Σ y·(1 - y), under a weight that starts low and rises.
+        solved = step.solve(penalty * _PENALTY_GROWTH**count * (1 - 2 * y))
+        y = y if solved is None else solved
+        if _is_whole(y):
+            break
+    return y
+
+
+def _is_whole(y: Floats) -> bool:
+    return bool(np.minimum(y, 1 - y).max() < _WHOLE)
+
+
+class _ConvexStep:
+    """Problem 5 with its penalty linearised. y has an entry for each view that a user may receive."""
+
+    def __init__(self, problem: SelectionProblem) -> None:
+        import cvxpy as cp
+
+        pairs = [
+            (user, view)
+            for user, (left, right) in enumerate(problem.windows)
+            for view in (*left, problem.wanted[user], *right)
+        ]
+        if len(pairs) > MAX_VARIABLES:
+            raise ValueError(
+                f"dc would need {len(pairs)} variables, one for each view within each user's reach, and its "
+                f"limit is {MAX_VARIABLES}. Use mean-gain, which solves the same problem, or sample-average."
+            )
+        self.user, self.view = np.array(pairs).T
+        views, slot = np.unique(self.view, return_inverse=True)
+        self.offset = self.view - np.array(problem.wanted)[self.user]
+        own = self.user == np.arange(problem.users)[:, None]
+        # About a millijoule at the paper's values. It scales the solver's numbers and the first penalty.
+        unit_j = min(mean_gain_energy_j(problem, c) for c in shortest_paths(problem, problem.snr_per_w)) / 50
+        # What an SNR of 1 on every subcarrier costs each user.
+        band_cost = problem.slot_s * problem.subcarriers / problem.snr_per_w[self.user] / unit_j
+
+        self.y, self.gradient = cp.Variable(len(pairs), nonneg=True), cp.Parameter(len(pairs))
+        share, transmit, sent = (cp.Variable(len(views)) for _ in range(3))
+        constraints = [
+            (own & (self.offset <= 0)).astype(float) @ self.y == 1,
+            (own & (self.offset >= 0)).astype(float) @ self.y == 1,
+            cp.sum(share) <= 1,
+            sent[slot] >= self.y,
+            # transmit ≥ band_cost·share·(2^(y·R/(share·N·B)) - 1)
+            cp.ExpCone(
+                self.y * (problem.rate_nats / problem.subcarriers),
+                share[slot],
+                share[slot] + cp.multiply(1 / band_cost, transmit[slot]),
+            ),
+        ]
+        server = problem.server_synthesis_j / unit_j * (views % problem.steps > 0)
+        users = np.array(problem.render_j)[self.user] / unit_j * (self.offset < 0)
+        objective = cp.sum(transmit) + server @ sent + (users + self.gradient) @ self.y
+        self.program = cp.Problem(cp.Minimize(objective), constraints)
+
+    def random_point(self, rng: np.random.Generator) -> Floats:
+        """A random y that meets (3) to (5)."""
+        y = rng.exponential(size=self.user.size)
+        for user in range(self.user[-1] + 1):
+            left, direct, right = ((self.user == user) & (np.sign(self.offset) == s) for s in (-1, 0, 1))
+            y[direct] = rng.random() if left.any() else 1.0
+            for side in (left, right):
+                y[side] *= (1 - y[direct]) / (y[side].sum() or 1.0)
+        return y
+
+    def solve(self, gradient: Floats) -> Floats | None:
+        """The next y, or None where the solver gives up."""
+        import cvxpy as cp
+
+        self.gradient.value = gradient
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Solution may be inaccurate")
+                self.program.solve(solver=cp.CLARABEL, **_SOLVER)
+        except cp.SolverError:
+            return None
+        return None if self.y.value is None else np.array(self.y.value)
+
+    def rounded(self, y: Floats) -> Choice:
+        """The whole point nearest to y."""
+        choice = []
+        for user in range(self.user[-1] + 1):
+            mine = self.user == user
+            sides = (0,) if y[mine & (self.offset == 0)][0] >= 0.5 else (-1, 1)
+            picks = (np.where(mine & (np.sign(self.offset) == side), y, -1).argmax() for side in sides)
+            choice.append(tuple(int(self.view[pick]) for pick in picks))
+        return tuple(choice)

@@ -1,0 +1,163 @@
+"""What a grouping costs on each channel draw: at Shannon's rate, or through a real modem."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from optimizer import checks
+from optimizer.allocation import AllocationProblem
+from optimizer.infeasible import round_down
+from optimizer.loading import LoadingProblem
+from optimizer.modem_table import ModemTable
+from optimizer.pricing import quick_powers
+from optimizer.selection.problem import Floats, SelectionProblem
+from optimizer.selection.result import Groups
+
+
+@dataclass(frozen=True, eq=False)
+class ModemPricing:
+    """Makes `sample-average` price views by bit loading. The fields are those of `LoadingProblem`.
+
+    `coded_bits` is (C,) and `margin_db` one number, since all views are alike until they are chosen.
+    A selection counts as carried if it fails on no more than the share `max_outage` of the draws.
+    """
+
+    table: ModemTable
+    coded_bits: ArrayLike
+    margin_db: float = 0.0
+    snr_ceiling_db: ArrayLike | None = None
+    max_power_w: float | None = None
+    max_subcarrier_power_w: float | None = None
+    max_outage: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.max_outage < 1:
+            raise ValueError(
+                f"max_outage is {self.max_outage}. Give a share of the draws, from 0 to under 1."
+            )
+
+
+class Price(NamedTuple):
+    """A grouping's result over the draws."""
+
+    outage: float  # the share of draws that cannot carry it
+    power_w: float  # the mean over the others
+
+    @classmethod
+    def of(cls, powers_w: Floats) -> Price:
+        """Sum up (draws,) powers, which are inf where nothing fits."""
+        carried = powers_w[np.isfinite(powers_w)]
+        return cls(
+            (powers_w.size - carried.size) / powers_w.size,
+            float(carried.mean()) if carried.size else math.inf,
+        )
+
+
+class Pricer(Protocol):
+    """Prices groupings on fixed draws."""
+
+    max_outage: float
+    most_views: int
+
+    def shannon_bound(self) -> tuple[Floats, float]:
+        """Gains over noise (draws, K, N) and a rate in nats, whose Shannon power never exceeds the price."""
+
+    def may_fit(self, groups: Groups) -> bool:
+        """False if no power could carry these groups."""
+
+    def price(self, groups: Groups, fraction: float = 1.0) -> Price:
+        """Allocate every draw, with each view at this fraction of its rate."""
+
+
+class ShannonPricer:
+    """The paper's link."""
+
+    max_outage = 0.0
+
+    def __init__(self, problem: SelectionProblem, gains: Floats) -> None:
+        self.problem, self.gains = problem, gains
+        self.most_views = min(problem.subcarriers, checks.MAX_VIEWS)
+
+    def shannon_bound(self) -> tuple[Floats, float]:
+        return self.gains / self.problem.noise_w, self.problem.rate_nats
+
+    def may_fit(self, groups: Groups) -> bool:
+        return len(groups) <= self.most_views
+
+    def price(self, groups: Groups, fraction: float = 1.0) -> Price:
+        if len(groups) > self.most_views:
+            return Price(1.0, math.inf)
+        problem = self.problem
+        slot = AllocationProblem(
+            fraction * problem.rate_bps, problem.spacing_hz, problem.noise_w, groups, self.gains[0]
+        )
+        return Price.of(quick_powers(slot, self.gains))
+
+
+class ModemPricer:
+    """A real modem's link."""
+
+    def __init__(self, problem: SelectionProblem, gains: Floats, pricing: ModemPricing) -> None:
+        self.problem, self.gains, self.pricing = problem, gains, pricing
+        self.max_outage = pricing.max_outage
+        checked = self._slot(((0,),), pricing.coded_bits)
+        self.coded_bits = checked.coded_bits[0]
+        # (K, C, M): the SNR before distortion that each user needs; inf where its ceiling forbids.
+        room = (
+            10 ** (-(pricing.table.snr_db + checked.margin_db) / 10)
+            - 10 ** (-checked.snr_ceiling_db / 10)[:, None, None]
+        )
+        self.snr = np.divide(1, room, out=np.full(room.shape, np.inf), where=room > 0)
+        # (C, M): the share of a view that one subcarrier carries.
+        self.share = np.minimum(pricing.table.bits / self.coded_bits[:, None], 1)
+        most = np.where(np.isfinite(self.snr), self.share, 1e-9).max(axis=(1, 2))
+        self.least_subcarriers: list[float] = np.ceil(1 / most - 1e-9).tolist()
+        self.most_views = min(
+            max(int(problem.subcarriers // min(self.least_subcarriers)), 1), checks.MAX_VIEWS
+        )
+
+    def shannon_bound(self) -> tuple[Floats, float]:
+        # The curve gap·(e^(rate·share) - 1) that lies under the whole table, and closest to it.
+        snr = self.snr.min(axis=0)
+        offered = np.isfinite(snr)
+        if not offered.any():
+            return self.gains / self.problem.noise_w, self.problem.rate_nats
+        rates = (
+            np.linspace(0.3, 1.5, 121) * math.log(2) * np.min(self.coded_bits * self.pricing.table.code_rates)
+        )
+        rates = np.minimum(rates, 100 / self.share.max())
+        gaps = snr[offered] / np.expm1(rates[:, None] * self.share[offered])
+        best = np.argmin(np.log(gaps / gaps.min(axis=1, keepdims=True)).mean(axis=1))
+        return self.gains / (self.problem.noise_w * gaps[best].min()), float(rates[best])
+
+    def may_fit(self, groups: Groups) -> bool:
+        needed = sum(max(self.least_subcarriers[user] for user in group) for group in groups)
+        return len(groups) <= self.most_views and needed <= self.problem.subcarriers
+
+    def price(self, groups: Groups, fraction: float = 1.0) -> Price:
+        if len(groups) > checks.MAX_VIEWS or (fraction == 1 and not self.may_fit(groups)):
+            return Price(1.0, math.inf)
+        return Price.of(quick_powers(self._slot(groups, np.ceil(fraction * self.coded_bits)), self.gains))
+
+    def _slot(self, groups: Groups, coded_bits: ArrayLike) -> LoadingProblem:
+        pricing = self.pricing
+        limits = (pricing.snr_ceiling_db, pricing.max_power_w, pricing.max_subcarrier_power_w)
+        return LoadingProblem(
+            self.gains[0], self.problem.noise_w, groups, coded_bits, pricing.table, pricing.margin_db, *limits
+        )
+
+
+def fraction_that_fits(pricer: Pricer, groups: Groups) -> float:
+    """The largest fraction of the rate, to two digits, at which `groups` were carried; 0 if under 0.001."""
+    low, high = 0.0, 1.0
+    while (middle := round_down((low + high) / 2, 2)) > max(low, 1e-3):
+        if pricer.price(groups, middle).outage <= pricer.max_outage:
+            low = middle
+        else:
+            high = middle
+    return low

@@ -1,0 +1,162 @@
+"""Problem 2 itself: the least energy, averaged over sampled or measured channels.
+
+A heuristic finds good selections and they are priced on every draw. For few users, every other grouping is then
+either ruled out by a lower bound or priced as well, which makes the search exact.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from optimizer.infeasible import InfeasibleError
+from optimizer.selection import groupings
+from optimizer.selection.baselines import originals_where_possible, server_only
+from optimizer.selection.bounds import PowerBounds
+from optimizer.selection.local import explore, shortest_paths
+from optimizer.selection.pricing import Price, Pricer, fraction_that_fits
+from optimizer.selection.problem import Floats, SelectionProblem
+from optimizer.selection.result import Choice, Groups, Selection, as_selection, grouping, synthesis_j
+
+# Budgets count channel values (draws × subcarriers for each grouping), never time, so a seed fixes the result.
+_SAMPLE_VALUES = 4096
+_PRICING_VALUES = 24 * _SAMPLE_VALUES
+_ESTIMATE_VALUES = 100_000 * _SAMPLE_VALUES  # counted for each user
+_TABLE_VALUES = 2048 * _SAMPLE_VALUES
+_SCREENING_VALUES = 2500 * _SAMPLE_VALUES
+_SHORTLIST = 6
+_TIE = 1e-6
+
+
+def rayleigh_sample(problem: SelectionProblem, rng: np.random.Generator) -> Floats:
+    """(draws, K, N) exponential gains, as a Latin hypercube: each link meets every quantile once."""
+    draws = min(max(_SAMPLE_VALUES // problem.subcarriers, 2), 128)
+    shape = (draws, problem.users, problem.subcarriers)
+    strata = rng.permuted(np.broadcast_to(np.arange(draws)[:, None, None], shape), axis=0)
+    gains: Floats = -np.log1p(-(strata + rng.random(shape)) / draws)
+    return gains * np.asarray(problem.mean_gains)[:, None]
+
+
+def sample_average(problem: SelectionProblem, pricer: Pricer) -> Selection:
+    """Choose the selection that `pricer` finds cheapest. Raises `InfeasibleError` if it can carry none."""
+    search = _Search(problem, pricer)
+    search.shortlist()
+    exact = search.prove()
+    outage, energy_j, choice = search.best
+    if outage > pricer.max_outage:
+        raise search.infeasible()
+    return replace(as_selection(problem, choice), exact=exact, energy_j=energy_j, outage=outage)
+
+
+class _Search:
+    """The best choice so far, and what has been learnt of each grouping."""
+
+    def __init__(self, problem: SelectionProblem, pricer: Pricer) -> None:
+        self.problem, self.pricer = problem, pricer
+        self.bounds = PowerBounds(*pricer.shannon_bound())
+        self.values = self.bounds.draws * problem.subcarriers
+        self.by_draw_w = functools.cache(self.bounds.by_draw_w)
+        self.prices: dict[Groups, Price] = {}
+        self.best: tuple[float, float, Choice] = (math.inf, math.inf, ())
+
+    @property
+    def limit_j(self) -> float:
+        """What a selection must cost less than. One with no outage beats any with some, at any energy."""
+        outage, energy_j, _ = self.best
+        return math.inf if outage else energy_j * (1 - _TIE)
+
+    def bound_j(self, choice: Choice) -> float:
+        """A lower bound on the energy, close enough to rank by."""
+        groups = grouping(choice)
+        if not self.pricer.may_fit(groups):
+            return math.inf
+        return self.problem.slot_s * self.by_draw_w(groups) + synthesis_j(self.problem, choice)
+
+    def offer(self, choice: Choice) -> None:
+        """Price a choice on every draw, and keep it if it is the best."""
+        groups = grouping(choice)
+        if groups not in self.prices:
+            self.prices[groups] = self.pricer.price(groups)
+        price = self.prices[groups]
+        energy_j = self.problem.slot_s * price.power_w + synthesis_j(self.problem, choice)
+        if (price.outage, energy_j) < self.best[:2]:
+            self.best = (price.outage, energy_j, choice)
+
+    def shortlist(self) -> None:
+        """Price the heuristic's best, and both baselines unless their bounds rule them out."""
+        problem, typical = self.problem, self.bounds.typical_snr_per_w()
+        budget = max(_ESTIMATE_VALUES // (self.values * problem.users), 100)
+        ranked = explore(problem, typical, self.bound_j, budget)
+        self.offer(ranked[0])
+        self._offer_promising(ranked, _SHORTLIST)
+        self._offer_promising([server_only(problem), originals_where_possible(problem)], _SHORTLIST + 2)
+        if self.best[0]:
+            # Fewer views are the likeliest to fit, whatever they cost.
+            for choice in shortest_paths(problem, typical)[:3]:
+                self.offer(choice)
+
+    def _offer_promising(self, choices: Iterable[Choice], most_priced: int) -> None:
+        for choice in choices:
+            if len(self.prices) < most_priced and self.bound_j(choice) < self.limit_j:
+                self.offer(choice)
+
+    def prove(self) -> bool:
+        """Rule out or price every grouping; False if a budget ends first."""
+        problem = self.problem
+        if problem.users > groupings.MAX_USERS or self.values << problem.users > _TABLE_VALUES:
+            return False
+        scale_w = max(self.by_draw_w(grouping(self.best[2])), 1e-200) / problem.subcarriers
+        if not math.isfinite(scale_w):
+            return False
+        rents_w = scale_w * np.concatenate([[0], np.geomspace(0.02, 12, 23)])
+        found = groupings.candidates(
+            problem,
+            problem.slot_s * self.bounds.rented_w(rents_w),
+            problem.slot_s * problem.subcarriers * rents_w,
+            self.limit_j,
+            self.pricer.most_views,
+            _SCREENING_VALUES // self.values,
+        )
+        if found is None:
+            return False
+        choices = sorted(filter(None, map(self._screen, found)), key=self.bound_j)
+        self._offer_promising(choices, max(_PRICING_VALUES // self.values, 2 * _SHORTLIST))
+        unpriced = [choice for choice in choices if grouping(choice) not in self.prices]
+        for choice in choices:
+            if grouping(choice) in self.prices:
+                self.offer(choice)
+        return all(self.bound_j(choice) >= self.limit_j for choice in unpriced)
+
+    def _screen(self, candidate: groupings.Candidate) -> Choice:
+        """The candidate's cheapest choice of views; empty if a bound rules it out."""
+        groups, enough_w = candidate.groups, (self.limit_j - candidate.synthesis_j) / self.problem.slot_s
+        if (
+            not self.pricer.may_fit(groups)
+            or self.bounds.pooled_w(groups, enough_w) >= enough_w
+            or self.by_draw_w(groups) >= enough_w
+        ):
+            return ()
+        return candidate.cheapest_choice(self.problem)
+
+    def infeasible(self) -> InfeasibleError:
+        """The error for when nothing fits, with the highest rate at which something did."""
+        problem = self.problem
+        likeliest = sorted(self.prices, key=lambda groups: (self.prices[groups].outage, len(groups)))[:4]
+        fraction, groups = max((fraction_that_fits(self.pricer, groups), groups) for groups in likeliest)
+        rate_bps = fraction * problem.rate_bps
+        remedy = (
+            f"{rate_bps:,.0f} bit/s would fit, in {len(groups)} of them. Lower rate_bps"
+            if fraction
+            else "No rate fits. Check the gains, the limits and the number of subcarriers"
+        )
+        message = (
+            f"no selection of views can be carried at {problem.rate_bps:,.0f} bit/s each. {remedy}, "
+            "or raise reach so that fewer views serve everyone."
+        )
+        weakest = int(self.bounds.typical_snr_per_w().argmin())
+        view = next(index for index, group in enumerate(groups) if weakest in group)
+        return InfeasibleError(message, view, fraction, (rate_bps,) * len(groups))
