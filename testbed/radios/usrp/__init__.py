@@ -1,0 +1,29 @@
+"""Ettus USRPs (B2xx, N210, X310), through UHD's Python API."""
+
+from __future__ import annotations
+
+from contextlib import closing
+
+from testbed.bench import BenchRadio
+from testbed.bench.devices import required_bench
+from testbed.radios.setup import RadioSetup
+from testbed.radios.usrp.bindings import driver_checks, search
+from testbed.radios.usrp.device import Device
+from testbed.radios.usrp.receiver import UsrpReceiver
+from testbed.radios.usrp.transmitter import UsrpTransmitter
+
+__all__ = ["driver_checks", "mute", "open_receiver", "open_transmitter", "search"]
+
+
+def open_transmitter(setup: RadioSetup) -> UsrpTransmitter:
+    return UsrpTransmitter(required_bench(setup.bench, "usrp"), setup.sample_rate_hz)
+
+
+def open_receiver(setup: RadioSetup, user: int) -> UsrpReceiver:
+    return UsrpReceiver(required_bench(setup.bench, "usrp"), user, setup.sample_rate_hz)
+
+
+def mute(radio: BenchRadio) -> None:
+    """Open a USRP, which ends any stream that a killed program left, and set its lowest gain."""
+    with closing(Device(radio, "tx")) as device:
+        device.set_lowest_gain()
