@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from testbed.bench.calibration import RxCalibration, TxCalibration, find_calibration
-from testbed.bench.safety import PEAK_TO_MEAN_DB, check_safety
+from testbed.bench.safety import PEAK_TO_MEAN_DB, check_safety, harmless_output_dbm
 from testbed.bench.schema import Bench
 from testbed.bench.units import from_db, from_dbm, mean_square, to_dbm
 from testbed.errors import InputError, RunError
@@ -45,7 +45,8 @@ class TxLevels:
         self.calibration = find_calibration(TxCalibration, bench, radio, serial, sample_rate_hz)
         self._peak_limit_dbm = limit_dbm + PEAK_TO_MEAN_DB
         steps = np.arange(gains.min_db, gains.max_db + 1e-6, gains.step_db).round(6).tolist()
-        allowed = [gain for gain in steps if self.full_scale_dbm(gain) <= self._peak_limit_dbm + 1e-6]
+        self._harmless_gain_db = harmless_output_dbm(bench) - radio.device.max_output_dbm + gains.max_db
+        allowed = [gain for gain in steps if self._is_allowed(gain)]
         if not allowed:
             raise InputError(
                 f"at its lowest gain the transmitter can reach {self.full_scale_dbm(steps[0]):.1f} dBm, "
@@ -100,8 +101,13 @@ class TxLevels:
 
     def check_gain(self, gain_db: float) -> None:
         """Refuse a gain at which a full-scale sample would pass the peak limit."""
-        if not self.full_scale_dbm(gain_db) <= self._peak_limit_dbm + _ROUNDING_DB:
+        if not self._is_allowed(gain_db):
             raise LimitError(f"nothing was sent: a gain of {gain_db:g} dB could pass the bench's power limit")
+
+    def _is_allowed(self, gain_db: float) -> bool:
+        # The second limit rests on the profile alone, so a wrong calibration cannot damage a receiver.
+        within_limit = self.full_scale_dbm(gain_db) <= self._peak_limit_dbm + _ROUNDING_DB
+        return within_limit and gain_db <= self._harmless_gain_db + _ROUNDING_DB
 
     def energy_j(self, digital: Samples, gain_db: float) -> float:
         """Return the energy of `digital` (n,) at the connector."""

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import Any
 
+import msgspec
 from msgspec.structs import replace
 
 from testbed.bench.profiles import SHIPPED, read_profile, shipped_names
 from testbed.bench.schema import BENCH_VERSION, Bench, BenchRadio, UsrpOptions
 from testbed.errors import InputError
-from testbed.files import check_version, convert, read_toml
+from testbed.files import check_version, convert, read_text, read_toml, write_atomic
 
+_GENERATED = "# Written by viewcast emulate, and valid while that runs.\n"
 _EXAMPLE_ADDRESS = {"pluto": "ip:192.168.2.1", "usrp": "serial=31A4C2F", "zmq": "tcp://127.0.0.1:5600"}
 _EMULATED_KINDS = {"radios": ("pluto", "usrp"), "gnuradio": ("zmq",)}
 
@@ -28,6 +31,19 @@ def load_bench(source: str | Path) -> Bench:
             raise InputError(f"{path}: {label}: {error}") from error
     _check_together(bench, path)
     return bench
+
+
+def save_bench(bench: Bench, path: Path) -> None:
+    """Write the bench of a running emulator. Only an earlier file of that kind is replaced."""
+    if path.exists() and not read_text(path).startswith(_GENERATED):
+        raise InputError(f"{path} exists, and viewcast emulate did not write it. Choose another name")
+    write_atomic(path, _GENERATED.encode() + msgspec.toml.encode(_without_none(msgspec.to_builtins(bench))))
+
+
+def _without_none(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _without_none(item) for key, item in value.items() if item is not None}
+    return [_without_none(item) for item in value] if isinstance(value, list | tuple) else value
 
 
 def _locate(source: str | Path) -> Path:

@@ -34,6 +34,14 @@ def check_safety(bench: Bench, sample_rate_hz: float = 0.0) -> float:
     return safety.max_power_dbm
 
 
+def harmless_output_dbm(bench: Bench) -> float:
+    """Return the highest output that damages no receiver through its stated attenuation."""
+    paths = [(radio, bench.attenuation_db(radio)) for radio in bench.receivers if radio.is_device]
+    return min(
+        (radio.device.max_input_dbm + loss for radio, loss in paths if loss is not None), default=math.inf
+    )
+
+
 def _check_band(frequency_hz: float, width_hz: float, band_hz: tuple[float, float]) -> None:
     if not band_hz[0] + width_hz / 2 <= frequency_hz <= band_hz[1] - width_hz / 2:
         signal = f"a signal {width_hz / 1e6:g} MHz wide at " if width_hz else ""

@@ -111,8 +111,8 @@ class Rack:
             preset = _preset(self.bench.transmitter)
             flaws = Flaws(
                 phase_noise_deg=math.sqrt(2) * preset.phase_noise_deg,
-                iq_gain_db=preset.iq_gain_db,
-                iq_phase_deg=preset.iq_phase_deg,
+                tx_iq_gain_db=preset.tx_iq_gain_db,
+                tx_iq_phase_deg=preset.tx_iq_phase_deg,
             )
             samples = Sender(self._key(), emission.rate_hz, flaws).transmit(samples, slot=0)
             self._first_burst_s = min(self._first_burst_s, emission.start_s)
