@@ -42,9 +42,9 @@ def prepare(scenario: Scenario, bench: Bench | None, *, resuming: bool) -> Prepa
 
         notes += describe(scenario, scenario.run.slots + scenario.run.warmup_soundings)
     elif bench is None:
-        from testbed.radios.stream import check
+        from testbed.radios.stream import endpoints
 
-        check(scenario)
+        endpoints(scenario)
     if scenario.content.source != "test-data":
         from testbed.video.feed import check_content
 

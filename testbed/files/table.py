@@ -16,6 +16,7 @@ from testbed.files.text import MIB, read_text
 _NUMBER = re.compile(r"[+-]?(?:[.,]?\d[\d.,]*(?:e[+-]?\d+)?|inf|infinity|nan)", re.IGNORECASE)
 _DIGIT_GROUPS = re.compile(r"(?<=\d)[ '’\u00a0\u202f](?=\d{3}(?!\d))")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(?:(,\d{3})+\.\d+|(\.\d{3})+,\d+)")
+_INDEX_NAMES = ("", "#", "index", "row", "user", "packet", "slot", "subcarrier")
 
 _Row = tuple[int, list[str]]  # line number, cells
 
@@ -33,20 +34,27 @@ class Table:
     def without_index(self) -> Table:
         """Drop a first column that only numbers the rows."""
         rows, columns = self.values.shape
-        if rows < 2 or columns < 2 or not _counts(self.values[:, 0], self.values[:, 1:]):
+        rest = self.values[:, 1:]
+        is_named = bool(self.header) and self.header[0].lower() in _INDEX_NAMES
+        if columns < 2 or (rows < 2 and not is_named):
             return self
-        return replace(self, values=self.values[:, 1:], header=self.header[1:])
+        if not _counts(self.values[:, 0], is_named or bool((rest != np.round(rest)).any())):
+            return self
+        return replace(self, values=rest, header=self.header[1:])
 
 
 def read_table(path: Path | str, max_bytes: int = 64 * MIB) -> Table:
     """Read a rectangular table of numbers, or name the line that stops it from being one."""
-    rows = _split(read_text(path, max_bytes).replace("−", "-"), path)
+    text = read_text(path, max_bytes).replace("−", "-")
+    rows = _split(text, path)
     first = next((index for index, (_, cells) in enumerate(rows) if _is_data(cells)), None)
     if first is None:
         raise InputError(f"{path} holds no row of numbers. Save the table as CSV, one number a cell.")
     # A title such as "Run;7" looks like data, but a header follows it.
     if len(rows) > first + 2 and len(_filled(rows[first][1])) == 2 and _is_header(rows[first + 1][1]):
         first += 2
+    if len(rows) > first + 1 and _is_numbered_header(rows[first][1], rows[first + 1][1]):
+        first += 1
     above, body = rows[:first], rows[first:]
     # Notes under the table hold no digit-only cell; any other stray row is an error below.
     while (
@@ -58,8 +66,11 @@ def read_table(path: Path | str, max_bytes: int = 64 * MIB) -> Table:
     if len(used) > 1 and not any(_NUMBER.fullmatch(_cell(cells, used[0])) for _, cells in body):
         labels, used = tuple(_cell(cells, used[0]) for _, cells in body), used[1:]
     values = _numbers(body, used, path)
-    if len(body) > 1 and len(used) > 2 and _counts(values[0], values[1:]):
-        above, body, values, labels = [*above, body[0]], body[1:], values[1:], labels[1:]
+    if above and len(above[-1][1]) == 1 and _may_be_one_column(text, body):
+        raise InputError(
+            f"{path}, line {body[0][0]}: {','.join(body[0][1])} may be one number or two. "
+            "Write decimals with a point, or name both columns."
+        )
     header: tuple[str, ...] = ()
     if above and sum(bool(_cell(above[-1][1], column)) for column in used) >= min(2, len(used)):
         names = above.pop()[1]
@@ -89,7 +100,7 @@ def _score(lines: list[str], delimiter: str) -> tuple[int, int]:
     rows = [cells for line in lines if _is_data(cells := _cells(line, delimiter))]
     # A row that a comma split through its decimals has a cell with the true delimiter left in it.
     whole = [cells for cells in rows if not any(re.search(r"\d[;\t| ]+-?\d", cell) for cell in cells[1:])]
-    return len(whole), sum(len(_filled(cells)) for cells in whole)
+    return len(whole), sum(_count_numbers(cells) for cells in whole)
 
 
 def _filled(cells: list[str]) -> list[str]:
@@ -102,8 +113,11 @@ def _cell(cells: list[str], column: int) -> str:
 
 def _is_data(cells: list[str]) -> bool:
     """Mostly numbers: a row with one bad cell is an error to report, not a title to skip."""
-    filled = _filled(cells)
-    return bool(filled) and 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in filled) >= len(filled)
+    return 2 * _count_numbers(cells) >= len(_filled(cells)) > 0
+
+
+def _count_numbers(cells: list[str]) -> int:
+    return sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
 
 
 def _is_header(cells: list[str]) -> bool:
@@ -114,13 +128,29 @@ def _is_note(cells: list[str]) -> bool:
     return all(re.match(r"[^\W\d]", cell) and not _NUMBER.fullmatch(cell) for cell in _filled(cells))
 
 
-def _counts(line: NDArray[np.float64], rest: NDArray[np.float64]) -> bool:
-    """Is `line` a running number (it may skip DC and pilots) beside values that are not?"""
-    steps = np.diff(line)
-    if not (np.isfinite(line).all() and (line == np.round(line)).all() and np.isin(steps, (1, 2)).all()):
+def _is_numbered_header(cells: list[str], below: list[str]) -> bool:
+    """Columns headed 0, 1, 2… or by their subcarrier, as pandas and most scripts save them."""
+    names = [cell for cell in cells if _NUMBER.fullmatch(cell)]
+    if len(names) < 3 or not all(re.fullmatch(r"[+-]?\d{1,6}", name) for name in names):
         return False
-    from_start = line[0] in (0, 1) and (steps == 1).all()
-    return bool(from_start or (line[0] < 0 < line[-1] and (rest != np.round(rest)).any()))
+    fractional = any(re.search(r"\d[.,]\d|\de-", cell, re.IGNORECASE) for cell in below)
+    return _counts(np.array(names, float), fractional)
+
+
+def _counts(line: NDArray[np.float64], beside_fractions: bool) -> bool:
+    """Is `line` a running number? It may skip DC and pilots. A short one could be whole-number data."""
+    if not (
+        np.isfinite(line).all() and (line == np.round(line)).all() and np.isin(np.diff(line), (1, 2)).all()
+    ):
+        return False
+    return bool((line[0] in (0, 1) or line[0] < 0 < line[-1]) and (beside_fractions or len(line) >= 8))
+
+
+def _may_be_one_column(text: str, body: list[_Row]) -> bool:
+    lines = text.split("\n")
+    return all(
+        re.fullmatch(r"[+-]?\d+,\d+(e[+-]?\d+)?", lines[line - 1].strip(), re.IGNORECASE) for line, _ in body
+    )
 
 
 def _numbers(body: list[_Row], used: list[int], path: Path | str) -> NDArray[np.float64]:

@@ -1,0 +1,103 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from testbed.errors import InputError
+from testbed.files import read_table
+
+VALUES = [[1.5, -2.25, 3e-6], [4.0, 5.5, 6.125]]
+CLEAN = "a,b,c\n1.5,-2.25,3e-06\n4,5.5,6.125\n"
+EUROPEAN = "a;b;c\n1,5;-2,25;3E-06\n4;5,5;6,125\n"
+
+
+def table_of(tmp_path, content):
+    path = tmp_path / "table.csv"
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return read_table(path)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN,
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.encode("utf-16"),
+        CLEAN.encode("utf-16-be"),
+        CLEAN.encode("utf-32"),
+        ("Messung für Kanal 1\n" + CLEAN).encode("cp1252"),
+        CLEAN.replace("\n", "\r\n"),
+        CLEAN.replace("\n", "\r"),
+        CLEAN.replace(",", "\t"),
+        CLEAN.replace(",", "  "),
+        CLEAN.replace(",", " , "),
+        CLEAN.replace("-2", "−2"),
+        CLEAN.replace("\n", ",,\n"),
+        CLEAN.replace("\n", "\n\n,,\n"),
+        "Gains, 21 December 2026,,\n,,\n" + CLEAN + "\nExported by the lab\n",
+        "Run,7\n" + CLEAN,
+        "# a comment\n" + CLEAN,
+        EUROPEAN,
+        "sep=;\n" + EUROPEAN,
+        EUROPEAN.replace(";", "\t"),
+        '"a","b","c"\n"1,5","-2,25","3E-06"\n"4","5,5","6,125"\n',
+        "user,a,b,c\nnear,1.5,-2.25,3e-06\nfar,4,5.5,6.125\n",
+    ],
+)
+def test_every_way_of_saving_reads_the_same(tmp_path, content):
+    table = table_of(tmp_path, content)
+    assert table.values.tolist() == VALUES
+    assert table.header == ("a", "b", "c")
+
+
+def test_running_numbers_are_not_data(tmp_path):
+    table = table_of(tmp_path, ",0,1,2\n0,1.5,-2.25,3e-06\n1,4,5.5,6.125\n").without_index()
+    assert table.values.tolist() == VALUES
+    assert table.header == ("0", "1", "2")
+
+
+def test_whole_numbers_that_happen_to_rise_are_data(tmp_path):
+    assert table_of(tmp_path, "1,2,3\n7,4,9\n").values.tolist() == [[1, 2, 3], [7, 4, 9]]
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("dBm\n-10,5\n-20,25\n", "may be one number or two"),
+        ("", "no row of numbers"),
+        ("a,b,c\n1.5,2,3\n4,5\n", "line 3: column 3 is empty"),
+        ("a,b,c\n1.5,oops,3\n4,5,6\n", "line 2: column 2 holds 'oops'"),
+        ("a;b\n1,5;2\n1.234;3\n", "mixes decimal marks"),
+        (b"PK\x03\x04\x00\x00\x01\x02\x03\x04", "not a text file"),
+    ],
+)
+def test_a_bad_table_names_its_fault(tmp_path, content, cause):
+    with pytest.raises(InputError, match=cause):
+        table_of(tmp_path, content)
+
+
+def test_a_file_past_the_limit_is_refused_unread(tmp_path):
+    with (tmp_path / "huge.csv").open("wb") as file:
+        file.truncate(1 << 36)
+    with pytest.raises(InputError, match="limit of 64 MiB"):
+        read_table(tmp_path / "huge.csv")
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_random_tables_survive_each_dialect(tmp_path, seed):
+    rng = np.random.default_rng(seed)
+    values = rng.normal(size=rng.integers(2, 6, 2)) * 10.0 ** rng.integers(-8, 3)
+    for delimiter, mark in [(",", "."), (";", ","), (";", "."), ("\t", ","), ("\t", "."), (" ", ".")]:
+        text = "\n".join(delimiter.join(repr(v).replace(".", mark) for v in row) for row in values.tolist())
+        assert np.array_equal(table_of(tmp_path, text).values, values)
+
+
+@settings(derandomize=True, deadline=None, max_examples=300)
+@given(st.text('019.,;-e \t\n"ab', max_size=40))
+def test_any_text_is_a_table_or_a_clear_error(tmp_path_factory, text):
+    try:
+        table = table_of(tmp_path_factory.getbasetemp(), text)
+    except InputError as error:
+        assert "table.csv" in str(error)
+    else:
+        assert table.values.size and len(table.lines) == len(table.values)
