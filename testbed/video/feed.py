@@ -27,9 +27,17 @@ _BYTES_A_COPY = 1500
 
 def check_content(scenario: Scenario) -> None:
     """Raise InputError now if the scenario's video cannot be read, or its key frames cannot be sent."""
-    if scenario.content.source != "test-data":
-        payload_bytes = ceil(scenario.video.rate_bps * scenario.radio.airtime * scenario.model.slot_s / 8)
-        Feed(scenario, payload_bytes).payload(0, 1.0)
+    if scenario.content.source == "test-data" and scenario.content.path is None:
+        return
+    payload_bytes = ceil(scenario.video.rate_bps * scenario.radio.airtime * scenario.model.slot_s / 8)
+    source, form = open_content(scenario, payload_bytes)
+    coder = _ViewCoder(source, form, 1.0, 0)
+    coder.advance()
+    if coder.cut:
+        raise InputError(
+            f"{len(form.frames(0))} frames of {form.size[0]}×{form.size[1]} do not fit the {payload_bytes:,} "
+            "bytes that the link gives a view in a slot. Raise radio.airtime, or lower content.width."
+        )
 
 
 class Feed:
@@ -57,13 +65,13 @@ class Feed:
 
 
 class _ViewCoder:
-    """One view through one GOP. `data` is the payload of `slot`."""
+    """One view through one GOP. `data` is the payload of `slot`; `cut` says that slices were left out."""
 
     def __init__(self, source: Source, form: Format, view: float, first_slot: int) -> None:
         self._source, self._form, self._view = source, form, view
         self._copies = min(max(form.payload_bytes // _BYTES_A_COPY, 2), 8)
         self._encoders: dict[int, Encoder] = {}
-        self.slot, self.data = first_slot - 1, b""
+        self.slot, self.data, self.cut = first_slot - 1, b"", False
 
     def advance(self) -> None:
         form = self._form
@@ -79,16 +87,16 @@ class _ViewCoder:
 
     def _fit(self, stream: int, pictures: list[Pixels], aim_bytes: float, room_bytes: float) -> list[Packet]:
         """Code a slot. If it overflows, start again from a key frame at a lower rate."""
-        form = self._form
         for encoder in self._candidates(stream, aim_bytes):
+            self._encoders[stream] = encoder
             packets = _spread(encoder.parameter_sets, self._copies, encoder.encode(pictures))
             if len(pack(packets)) <= room_bytes:
-                self._encoders[stream] = encoder
                 return packets
-        raise InputError(
-            f"{len(pictures)} frames of {form.size[0]}×{form.size[1]} do not fit the {form.payload_bytes:,} "
-            "bytes that the link gives a view in a slot. Raise radio.airtime, or lower content.width."
-        )
+        # A burst of noise must not end a run: the receiver conceals what is left out, and its score shows it.
+        self.cut = True
+        while len(pack(packets)) > room_bytes:
+            packets.pop()
+        return packets
 
     def _candidates(self, stream: int, aim_bytes: float) -> Iterator[Encoder]:
         if stream in self._encoders:

@@ -45,13 +45,21 @@ def render(left: View, right: View, position: float) -> View:
     """Render a view with its own depth, from which others can be rendered in turn."""
     texture, disparity = _render(left, right, position)
     # Give the rims back, or the next rendering would widen them a second time.
-    return View(position, texture, -widen(-disparity, _step(_RIM_PX, left, right, position)))
+    return View(position, texture, -widen(-disparity, _step(_RIM_PX, left, right, position), disparity))
 
 
 def warp_disparity(left: View, right: View, position: float) -> Disparity:
     """Return the map at `position`, with NaN where neither side sees."""
     step = _step(_SURFACE_PX, left, right, position)
-    maps = [warp(fill_unknown(v.disparity), np.float32(position - v.position), step) for v in (left, right)]
+    maps = [
+        warp(
+            fill_unknown(view.disparity),
+            np.float32(position - view.position),
+            step,
+            np.empty_like(view.disparity),
+        )
+        for view in (left, right)
+    ]
     nearest = np.maximum(*maps)
     return np.where(nearest == HOLE, np.float32("nan"), nearest)
 
@@ -59,15 +67,19 @@ def warp_disparity(left: View, right: View, position: float) -> Disparity:
 def _render(left: View, right: View, position: float) -> tuple[Pixels, Disparity]:
     rim, surface = (_step(pixels, left, right, position) for pixels in (_RIM_PX, _SURFACE_PX))
     offsets = (np.float32(position - left.position), np.float32(position - right.position))
+    # One large block, which malloc keeps between frames; separate maps would be paged in afresh each time.
+    wide, first, second = np.empty((3, *left.disparity.shape), np.float32)
     warped = (
-        warp(widen(fill_unknown(left.disparity), rim), offsets[0], surface),
-        warp(widen(fill_unknown(right.disparity), rim), offsets[1], surface),
+        warp(widen(fill_unknown(left.disparity), rim, wide), offsets[0], surface, first),
+        warp(widen(fill_unknown(right.disparity), rim, wide), offsets[1], surface, second),
     )
     span = right.position - left.position
     right_share = min(max((position - left.position) / span, 0.0), 1.0) if span else 0.0
     picture = blend((left.texture, right.texture), warped, offsets, right_share, surface)
-    disparity = fill_holes(picture, np.maximum(*warped, out=warped[0]), surface)
-    return soften(picture, disparity, surface), disparity
+    disparity = np.maximum(first, second, out=wide)
+    fill_holes(picture, disparity, surface)
+    soften(picture, disparity, surface)
+    return picture, disparity
 
 
 def _step(pixels: float, left: View, right: View, position: float) -> np.float32:

@@ -16,6 +16,8 @@ from testbed.video.render import render, warp_disparity
 
 Size = tuple[int, int]  # width, height
 
+_CACHE_PIXELS = 20_000_000
+
 
 class Source(ABC):
     """Cameras 1 to V in an evenly spaced row, at the size that is sent."""
@@ -25,9 +27,10 @@ class Source(ABC):
     def __init__(self, size: Size, disparity_range_px: tuple[float, float]) -> None:
         self.size = size
         self.disparity_range_px = disparity_range_px
+        self._kept = min(max(_CACHE_PIXELS // (size[0] * size[1]), 4), 24)
         # Neighbouring views share their cameras, and users share their requests.
-        self.original = lru_cache(maxsize=24)(self._original)
-        self.reference = lru_cache(maxsize=24)(self._reference)
+        self.original = lru_cache(maxsize=self._kept)(self._original)
+        self.reference = lru_cache(maxsize=self._kept)(self._reference)
 
     @abstractmethod
     def _original(self, frame: int, camera: int) -> View:
@@ -71,7 +74,7 @@ class RecordedSource(Source):
         self._scale = size[0] / self._crop[0]
         low, high = recording.disparity_range_px
         super().__init__(size, (low * self._scale, high * self._scale))
-        self._read = lru_cache(maxsize=24)(self._read_view)
+        self._read = lru_cache(maxsize=self._kept)(self._read_view)
 
     def _original(self, frame: int, camera: int) -> View:
         return self._read(frame % self._recording.frames, camera)

@@ -52,10 +52,10 @@ def _fill_rows(values: Disparity) -> bool:
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)
-def widen(disparity: Disparity, step: np.float32) -> Disparity:
+def widen(disparity: Disparity, step: np.float32, wide: Disparity) -> Disparity:
     """Grow near things by a pixel at each step in depth, so that their blurred rims move with them."""
     height, width = disparity.shape
-    wide, row = np.empty_like(disparity), np.empty(width + 2, np.float32)
+    row = np.empty(width + 2, np.float32)
     for y in range(height):
         above, here, below, out = (
             disparity[max(y - 1, 0)],
@@ -73,13 +73,13 @@ def widen(disparity: Disparity, step: np.float32) -> Disparity:
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-def warp(disparity: Disparity, offset: np.float32, step: np.float32) -> Disparity:
-    """Return the map seen from `offset` to the right, with HOLE where this one saw nothing.
+def warp(disparity: Disparity, offset: np.float32, step: np.float32, warped: Disparity) -> Disparity:
+    """Fill `warped` with the map seen from `offset` to the right, with HOLE where this one saw nothing.
 
     Neighbours that differ by `step` at most are one surface, which stretches without cracks.
     """
     height, width = disparity.shape
-    warped, row = np.empty_like(disparity), np.empty(width + 2, np.float32)
+    row = np.empty(width + 2, np.float32)
     # One spare place takes the segments that cover no pixel, which is cheaper than a branch.
     out = np.empty(width + 1, np.float32)
     firsts, ends = np.empty(width, np.uint32), np.empty(width, np.uint32)

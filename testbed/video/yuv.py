@@ -126,9 +126,9 @@ def _check_cameras(rig: Rig, cameras: int, path: Path) -> None:
     if rig.cameras[0].depth is None or rig.cameras[-1].depth is None:
         raise InputError(f"{path}: the first and the last camera each need a depth file. Add its 'depth'.")
     gaps = np.diff([camera.x for camera in rig.cameras])
-    if gaps.mean() == 0 or np.abs(gaps / gaps.mean() - 1).max() > _SPACING_TOLERANCE:
+    if gaps.min() <= 0 or np.abs(gaps / gaps.mean() - 1).max() > _SPACING_TOLERANCE:
         raise InputError(
-            f"{path}: the cameras' x values are not evenly spaced (the gaps are {gaps.round(6).tolist()}). "
+            f"{path}: the cameras' x values do not rise in even steps (the gaps are {gaps.round(6).tolist()}). "
             "List evenly spaced cameras, from left to right."
         )
     shifts = np.diff([camera.principal_x_px for camera in rig.cameras])
@@ -149,7 +149,7 @@ def _levels(rig: Rig, camera: Camera, where: str) -> Disparity:
     first, last, gaps = rig.cameras[0], rig.cameras[-1], len(rig.cameras) - 1
     inverse_z = np.linspace(1 / abs(far), 1 / abs(near), 256)
     levels = (
-        rig.focal_px * abs(last.x - first.x) * inverse_z - last.principal_x_px + first.principal_x_px
+        rig.focal_px * (last.x - first.x) * inverse_z - last.principal_x_px + first.principal_x_px
     ) / gaps
     if not np.abs(levels).max() < rig.width:
         raise InputError(
