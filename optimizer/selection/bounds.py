@@ -55,7 +55,7 @@ class PowerBounds:
         total_w = _bound_sum(
             self._log_snr, self._floor_w, links, copies, need, parts, steps, enough_w * self.draws
         )
-        return float(total_w) / self.draws
+        return float(total_w / self.draws)
 
     def rented_w(self, rents_w: Floats) -> Floats:
         """(2^K, rents) for each group, as a bit mask: its least power plus rent, were it alone in the band.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import warnings
+from typing import Any
 
 import numpy as np
 
@@ -52,6 +53,7 @@ class _ConvexStep:
 
     def __init__(self, problem: SelectionProblem) -> None:
         import cvxpy as cp
+        from cvxpy.atoms.affine.binary_operators import multiply
 
         pairs = [
             (user, view)
@@ -74,26 +76,26 @@ class _ConvexStep:
 
         self.y, self.gradient = cp.Variable(len(pairs), nonneg=True), cp.Parameter(len(pairs))
         share, transmit, sent = (cp.Variable(len(views)) for _ in range(3))
-        constraints = [
+        constraints: list[Any] = [
             (own & (self.offset <= 0)).astype(float) @ self.y == 1,
             (own & (self.offset >= 0)).astype(float) @ self.y == 1,
-            cp.sum(share) <= 1,
+            np.ones(len(views)) @ share <= 1,
             sent[slot] >= self.y,
             # transmit ≥ band_cost·share·(2^(y·R/(share·N·B)) - 1)
             cp.ExpCone(
                 self.y * (problem.rate_nats / problem.subcarriers),
                 share[slot],
-                share[slot] + cp.multiply(1 / band_cost, transmit[slot]),
+                share[slot] + multiply(1 / band_cost, transmit[slot]),
             ),
         ]
         server = problem.server_synthesis_j / unit_j * (views % problem.steps > 0)
         users = np.array(problem.render_j)[self.user] / unit_j * (self.offset < 0)
-        objective = cp.sum(transmit) + server @ sent + (users + self.gradient) @ self.y
+        objective = np.ones(len(views)) @ transmit + server @ sent + (users + self.gradient) @ self.y
         self.program = cp.Problem(cp.Minimize(objective), constraints)
 
     def random_point(self, rng: np.random.Generator) -> Floats:
         """A random y that meets (3) to (5)."""
-        y = rng.exponential(size=self.user.size)
+        y: Floats = rng.exponential(size=self.user.size)
         for user in range(self.user[-1] + 1):
             left, direct, right = ((self.user == user) & (np.sign(self.offset) == s) for s in (-1, 0, 1))
             y[direct] = rng.random() if left.any() else 1.0

@@ -37,8 +37,9 @@ def rayleigh_sample(problem: SelectionProblem, rng: np.random.Generator) -> Floa
     draws = min(max(_SAMPLE_VALUES // problem.subcarriers, 2), 128)
     shape = (draws, problem.users, problem.subcarriers)
     strata = rng.permuted(np.broadcast_to(np.arange(draws)[:, None, None], shape), axis=0)
-    gains: Floats = -np.log1p(-(strata + rng.random(shape)) / draws)
-    return gains * np.asarray(problem.mean_gains)[:, None]
+    quantiles = np.minimum((strata + rng.random(shape)) / draws, 1 - 1e-16)
+    gains: Floats = -np.log1p(-quantiles) * np.asarray(problem.mean_gains)[:, None]
+    return gains
 
 
 def sample_average(problem: SelectionProblem, pricer: Pricer) -> Selection:

@@ -1,0 +1,1 @@
+"""Studies: the paper's figure, and sweeps over scenario keys. docs/studies.md is the manual."""
