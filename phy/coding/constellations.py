@@ -13,9 +13,9 @@ BITS = tuple(range(2, 13))
 MAX_AXIS_BITS = 6
 
 # By bits on the axis: the central share of a Gaussian whose evenly spaced quantiles are the levels.
-_GAUSSIAN_SHARE = {1: 0.5, 2: 0.5, 3: 0.7, 4: 0.83, 5: 0.9, 6: 0.93}
+_GAUSSIAN_SHARE = {1: 0.5, 2: 0.78, 3: 0.83, 4: 0.87, 5: 0.89, 6: 0.91}
 # By bits on the subcarrier: power on I over power on Q, such that both axes are equally reliable.
-_ODD_POWER_RATIO_DB = {3: 6.3, 5: 5.3, 7: 5.0, 9: 4.9, 11: 4.9}
+_ODD_POWER_RATIO_DB = {3: 6.3, 5: 5.3, 7: 5.1, 9: 5.1, 11: 5.1}
 
 
 def axis_levels(axis_bits: int) -> NDArray[np.float64]:

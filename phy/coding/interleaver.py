@@ -14,13 +14,10 @@ from numpy.typing import NDArray
 
 from phy.coding import simd
 from phy.coding.constellations import AXIS_BITS
-from phy.coding.ldpc import COLUMNS, LLR_LIMIT, Indices, Int16s, ldpc_code, slot_positions
+from phy.coding.ldpc import COLUMNS, LLR_LIMIT, SLOT, Indices, Int16s, ldpc_code, slot_positions
 from phy.coding.simd import LANES, kernel, load, store
 
 Positions = NDArray[np.uint16]
-
-# For each code rate, the columns from the one sent most reliably to the one sent least.
-_COLUMN_ORDER = (tuple(range(COLUMNS)),) * 4
 
 _SCRAMBLER_PERIOD = 2**15 - 1
 
@@ -31,7 +28,9 @@ def sent_positions(length: int, code: int, message_bits: int) -> Positions:
     ldpc = ldpc_code(length, code)
     index = np.arange(length).reshape(COLUMNS, ldpc.z)
     sent = (index < message_bits) | (index >= ldpc.message_columns * ldpc.z)
-    order = list(_COLUMN_ORDER[code])
+    # Columns in three checks gain most from reliable lanes, and those in two least: found by search.
+    degrees = np.bincount(ldpc.slots // SLOT)
+    order = np.argsort(np.where(degrees == 2, COLUMNS, degrees), kind="stable")
     return slot_positions(ldpc)[order][sent[order]].astype(np.uint16)
 
 

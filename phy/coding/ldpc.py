@@ -23,11 +23,11 @@ COLUMNS = 24
 SLOT = 2 * LANES
 MAX_ITERATIONS = 60
 
-LLR_UNIT = 56  # steps to the nat, chosen so that `_box_plus` divides by a power of two
+LLR_UNIT = 56  # steps to the nat, chosen so that `_softplus` divides by a power of two
 LLR_LIMIT = 20 * LLR_UNIT
 KNOWN_ZERO = 160 * LLR_UNIT
 _MESSAGE_LIMIT = 24 * LLR_UNIT  # twelve of these and KNOWN_ZERO fit int16, so sums need not saturate
-_KNEE = 199  # ln(1 + exp(-x)) is close to max(KNEE - x, 0)² / 1024, in steps
+_KNEE = 192  # ln(1 + exp(-x)) is close to max(KNEE - x, 0)² / 1024, in steps
 
 Int16s = NDArray[np.int16]
 Indices = NDArray[np.intp]
@@ -121,13 +121,24 @@ def encode_word(code: LdpcCode, message: NDArray[np.uint8], word: Int16s, scratc
 
 
 @njit(inline="always")
+def _softplus(x: object) -> object:
+    """ln(1 + exp(-x)), for x of 0 or more."""
+    below = simd.excess(splat(_KNEE), x)
+    return simd.shift_right(simd.multiply(below, below), splat(10))
+
+
+@njit(inline="always")
 def _box_plus(a: object, b: object) -> object:
-    """Magnitude of the LLR of the XOR of two bits: min(a, b) - ln(1 + exp(-|a-b|)) + ln(1 + exp(-a-b))."""
+    """Magnitude of the LLR of the XOR of two bits, given theirs."""
     low, high = simd.minimum(a, b), simd.maximum(a, b)
-    near = simd.excess(splat(_KNEE), simd.subtract(high, low))
-    far = simd.excess(splat(_KNEE), simd.add(high, low))
-    correction = simd.subtract(simd.multiply(near, near), simd.multiply(far, far))
-    return simd.excess(low, simd.shift_right(correction, splat(10)))
+    return simd.excess(simd.add(low, _softplus(simd.add(high, low))), _softplus(simd.subtract(high, low)))
+
+
+@njit(inline="always")
+def _strong_box_plus(a: object, b: object) -> object:
+    """`_box_plus` without the term that matters only when both bits are weak."""
+    low, high = simd.minimum(a, b), simd.maximum(a, b)
+    return simd.excess(low, _softplus(simd.subtract(high, low)))
 
 
 @kernel
@@ -140,7 +151,7 @@ def _iterate(code: LdpcCode, word: Int16s, messages: Int16s) -> None:
             belief = simd.subtract(load(word, code.reads[edge]), load(messages, np.intp(edge) * LANES))
             store(messages, np.intp(edge) * LANES, belief)
             parity, strength = simd.xor(parity, belief), simd.magnitude(belief)
-            others = _box_plus(others, simd.maximum(weakest, strength))
+            others = _strong_box_plus(others, simd.maximum(weakest, strength))
             weakest = simd.minimum(weakest, strength)
         everyone = _box_plus(others, weakest)
         for edge in range(first, last):
@@ -162,13 +173,14 @@ def decode_word(code: LdpcCode, word: Int16s, messages: Int16s) -> int:
     store(messages, 0, splat(-1))
     store(messages, code.z, splat(0))
     in_column = load(messages, 0)
-    messages[:] = 0
     for iteration in range(MAX_ITERATIONS):
         for row in range(COLUMNS - code.message_columns):
             if simd.any_negative(simd.mask(_row_parity(code, word, row), in_column)):
                 break
         else:
             return iteration
+        if iteration == 0:
+            messages[:] = 0
         _iterate(code, word, messages)
     return MAX_ITERATIONS
 

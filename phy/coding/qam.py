@@ -20,7 +20,7 @@ Floats = NDArray[np.float32]
 _SPAN = 2.5  # the demapper's cells cover ± this on a unit-power axis; the outermost extend beyond
 _CELLS_PER_LEVEL = 16
 _ROW = 2 * LINE_LANES
-_LARGEST = 1e6  # a larger coordinate is no measurement
+_LARGEST = np.float32(1e6)  # a larger coordinate is no measurement
 _LEAST_NOISE = 1e-12
 
 
@@ -84,23 +84,35 @@ def _map(stream: Int16s, bits: Indices, levels: Floats, axes: Floats) -> None:
         lane += size
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True, nogil=True, error_model="numpy")
 def _demap(axes: Floats, noise_var: Floats, bits: Indices, lines: Floats, soft: Int16s) -> None:
-    sizes = np.empty(2 * bits.size, np.intp)
-    scales, gains = np.empty(sizes.size, np.float32), np.empty(sizes.size, np.float32)
-    for axis in range(sizes.size):
+    count = 2 * bits.size
+    sizes, cells, rows = np.empty(count, np.uint32), np.empty(count, np.int32), np.empty(count, np.uint32)
+    scales, gains = np.empty(count, np.float32), np.empty(count, np.float32)
+    xs, weights = np.empty(count, np.float32), np.empty(count, np.float32)
+    for axis in range(count):
         amplitude, noise = AXIS_AMPLITUDE[bits[axis // 2], axis % 2], noise_var[axis // 2]
         sizes[axis], scales[axis] = AXIS_BITS[bits[axis // 2], axis % 2], 1 / amplitude
+        cells[axis] = _CELLS_PER_LEVEL << sizes[axis]
         gains[axis] = LLR_UNIT * amplitude**2 / (noise + _LEAST_NOISE) if noise >= 0 else 0
     at = 0
     for symbol in range(len(axes)):
-        for axis in range(sizes.size):
+        # Two loops, so that the first is vectorised across the axes and the second across an axis's bits.
+        for axis in range(count):
             x, gain = axes[symbol, axis] * scales[axis], gains[axis]
-            if not abs(x) < np.float32(_LARGEST):
-                x = gain = np.float32(0)
-            cells = _CELLS_PER_LEVEL << sizes[axis]
-            cell = np.intp((x * np.float32(0.5 / _SPAN) + np.float32(0.5)) * np.float32(cells))
-            row = cells + min(max(cell, 0), cells - 1)
+            usable = abs(x) < _LARGEST
+            xs[axis], weights[axis] = x if usable else np.float32(0), gain if usable else np.float32(0)
+            rows[axis] = _row(xs[axis], cells[axis])
+        for axis in range(count):
             # Writes 8 values; the next axis overwrites those that this one has no bits for.
-            simd.store_lines(soft, at, lines, row * _ROW, x, gain, np.float32(LLR_LIMIT))
+            simd.store_lines(soft, at, lines, rows[axis], xs[axis], weights[axis], LLR_LIMIT)
             at += sizes[axis]
+
+
+@njit(inline="always")
+def _row(x: np.float32, cells: np.int32) -> np.int32:
+    """Where in `_metric_lines` the cell around x starts."""
+    place = x * np.float32(0.5 / _SPAN) + np.float32(1.5)
+    place = place if place > np.float32(1) else np.float32(1)
+    place = place if place < np.float32(1.9999) else np.float32(1.9999)
+    return np.int32(np.int32(place * np.float32(cells)) * _ROW)

@@ -1,0 +1,61 @@
+"""viewcast snr-table"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from testbed.cli._common import JsonOption, console, print_json, progress
+
+
+def command(
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the table there, as a Python module.")
+    ] = None,
+    stored: Annotated[bool, typer.Option("--stored", help="Show the table in use; measure nothing.")] = False,
+    losses: Annotated[
+        int,
+        typer.Option(min=1, max=10_000, help="Lost blocks to count at each SNR: more is slower and finer."),
+    ] = 200,
+    seed: Annotated[int, typer.Option(min=0, help="Fixes every random draw.")] = 0,
+    as_json: JsonOption = False,
+) -> None:
+    """Measure the SNR that the modem needs for each code rate and constellation.
+
+    It simulates the real encoder and decoder in white noise, for a few minutes. Bit loading uses the
+    table in phy/coding/measured.py: write it there after any change to the coding.
+
+    Example: viewcast snr-table --out phy/coding/measured.py
+    """
+    from fractions import Fraction
+
+    from rich.table import Table
+
+    from phy.coding import snr_table
+    from phy.coding.measure import TARGET_LOSS, shannon_snr_db
+    from testbed.errors import InputError
+    from testbed.snr_table import check_destination, measure_table, write_table
+
+    if stored and out:
+        raise InputError("--stored measures nothing, so there is nothing to write. Drop --stored or --out.")
+    if out:
+        check_destination(out)
+    rates, bits, snr_db = snr_table()
+    if not stored:
+        with progress("Measuring", rates.size * bits.size) as report:
+            snr_db = measure_table(losses, seed, report)
+    if out:
+        write_table(out, snr_db, losses, seed)
+    gap_db = (snr_db - shannon_snr_db(rates[:, None] * bits)).round(2)
+    if as_json:
+        facts = {"source": "simulated", "block_loss": TARGET_LOSS, "file": out}
+        print_json({**facts, "code_rates": rates, "bits": bits, "snr_db": snr_db, "gap_db": gap_db})
+        return
+    table = Table(title=f"Simulated SNR for {TARGET_LOSS:.1%} block loss (and gap to Shannon), dB")
+    for name in ("bits", *(f"rate {Fraction(rate).limit_denominator(24)}" for rate in rates)):
+        table.add_column(name, justify="right")
+    for size, needs, gaps in zip(bits, snr_db.T, gap_db.T, strict=True):
+        table.add_row(str(size), *(f"{need:.2f} ({gap:.2f})" for need, gap in zip(needs, gaps, strict=True)))
+    console().print(table)
+    if out:
+        console().print(f"Wrote {out}")
