@@ -15,7 +15,7 @@ from testbed import __version__
 from testbed.bench.devices import Check, RxDevice, TxDevice
 from testbed.bench.opening import driver, open_rx_device, open_tx_device
 from testbed.bench.power import powered
-from testbed.bench.probe import Probe, setup_for, waveform_of
+from testbed.bench.probe import SCALE_ERROR_DB, Probe, setup_for, waveform_of
 from testbed.bench.safety import check_safety
 from testbed.bench.schema import Bench
 from testbed.bench.units import to_dbm
@@ -24,7 +24,6 @@ from testbed.radios.base import Radio
 from testbed.scenario import Scenario
 
 KINDS = ("pluto", "usrp")
-_LOSS_TOLERANCE_DB = 15.0  # a receiver's scale is only nominal
 _LEAST_SNR_DB = 25.0
 _LOUDEST_NOISE_DBFS = -30.0
 _OLD_CALIBRATION_DAYS = 365
@@ -164,11 +163,7 @@ def _link_check(
         f"{hearing.snr_db:.0f} dB; clocks {hearing.estimate.cfo_hz / bench.frequency_hz * 1e6:+.1f} ppm apart"
     )
     stated_db = bench.attenuation_db(bench.receivers[user])
-    if (
-        bench.safety.path == "cable"
-        and stated_db is not None
-        and abs(loss_db - stated_db) > _LOSS_TOLERANCE_DB
-    ):
+    if bench.safety.path == "cable" and stated_db is not None and abs(loss_db - stated_db) > SCALE_ERROR_DB:
         return Check(name, "warning", detail, f"The bench states {stated_db:g} dB: check the attenuators")
     if hearing.snr_db < _LEAST_SNR_DB:
         more = "Remove some attenuation, or raise safety.max_power_dbm"

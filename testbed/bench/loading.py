@@ -12,6 +12,7 @@ from testbed.bench.profiles import SHIPPED, read_profile, shipped_names
 from testbed.bench.schema import BENCH_VERSION, Bench, BenchRadio, UsrpOptions
 from testbed.errors import InputError
 from testbed.files import check_version, convert, read_text, read_toml, write_atomic
+from testbed.scenario import Scenario
 
 _GENERATED = "# Written by viewcast emulate, and valid while that runs.\n"
 _EXAMPLE_ADDRESS = {"pluto": "ip:192.168.2.1", "usrp": "serial=31A4C2F", "zmq": "tcp://127.0.0.1:5600"}
@@ -30,6 +31,7 @@ def load_bench(source: str | Path) -> Bench:
         except InputError as error:
             raise InputError(f"{path}: {label}: {error}") from error
     _check_together(bench, path)
+    convert(bench.scenario, Scenario, f"{path}, [scenario]")
     return bench
 
 

@@ -20,6 +20,7 @@ from testbed.radios.base import Burst, RadioError, Samples
 from testbed.radios.setup import RadioSetup
 from testbed.scenario import Scenario
 
+SCALE_ERROR_DB = 15.0  # assumed: how far a receiver's nominal scale, and so a measured loss, may be off
 _NOISE_SAMPLES = 1 << 15
 _NOTICE_S = 0.2  # for radios that send timed bursts
 _PATIENCE_S, _BRIEF_PATIENCE_S = 3.0, 0.1
@@ -34,7 +35,7 @@ class OverloadError(RunError):
 class Hearing:
     """One sounding, as one receiver heard it."""
 
-    loss_db: float  # through the receiver's nominal scale, so good to perhaps 10 dB
+    loss_db: float
     snr_db: float
     level_dbfs: float
     clipped: bool
@@ -68,7 +69,7 @@ class Probe:
         return to_db(mean_square(heard - heard.mean()) / receiver.levels.scale(receiver.gain_db) ** 2)
 
     def sound(
-        self, transmitter: TxDevice, receiver: RxDevice, power_w: float, patience_s: float = _PATIENCE_S
+        self, transmitter: TxDevice, receiver: RxDevice, power_w: float, patience_s: float | None = None
     ) -> Hearing | None:
         """Send one sounding, and return what the receiver made of it, if it found it."""
         burst = self._burst(self._waveform.sounding_samples, timed=transmitter.info.timed)
@@ -79,7 +80,7 @@ class Probe:
         receiver.listen(burst)
         try:
             transmitter.send(samples, burst)
-            chunks = _chunks(receiver, patience_s + _NOTICE_S * transmitter.info.timed)
+            chunks = _chunks(receiver, (patience_s or _PATIENCE_S) + _NOTICE_S * transmitter.info.timed)
             estimate = next((found for chunk in chunks if (found := modem.feed(chunk)) is not None), None)
         finally:
             transmitter.mute()
@@ -106,20 +107,22 @@ class Probe:
             if user in losses:
                 continue
             power_w = transmitter.levels.max_power_w * from_db(step_db)
-            hearing = self.sound(
-                transmitter, receiver, power_w, _BRIEF_PATIENCE_S if step_db else _PATIENCE_S
-            )
+            hearing = self.sound(transmitter, receiver, power_w, _BRIEF_PATIENCE_S if step_db else None)
             if hearing is not None:
                 losses[user] = hearing.loss_db
                 self._refuse_overload(user, to_dbm(transmitter.levels.max_power_w), hearing.loss_db)
         return losses
 
     def _refuse_overload(self, user: int, power_dbm: float, loss_db: float) -> None:
-        peak_dbm, device = power_dbm + PEAK_TO_MEAN_DB - loss_db, self._bench.receivers[user].device
-        if peak_dbm > device.max_input_dbm:
+        receiver = self._bench.receivers[user]
+        stated_db, limit_dbm = self._bench.attenuation_db(receiver), receiver.device.max_input_dbm
+        if stated_db is not None and loss_db > stated_db - SCALE_ERROR_DB:
+            return
+        peak_dbm = power_dbm + PEAK_TO_MEAN_DB - max(loss_db - SCALE_ERROR_DB, 0)
+        if peak_dbm > limit_dbm:
             raise OverloadError(
-                f"the loss to receiver {user} is about {loss_db:.0f} dB, so peaks of {peak_dbm:.0f} dBm "
-                f"would reach a radio that takes {device.max_input_dbm:g} dBm. Fit the missing attenuator"
+                f"the loss to receiver {user} is only about {loss_db:.0f} dB, so peaks of {peak_dbm:.0f} dBm "
+                f"could reach a radio that takes {limit_dbm:g} dBm. Fit an attenuator"
             )
 
     def _burst(self, samples: int, *, timed: bool) -> Burst:

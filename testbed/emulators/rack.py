@@ -54,9 +54,10 @@ class _OnAir:
         start, stop = max(first, 0), round(min(first + count, total))
         out = np.zeros(count, np.complex64)
         if start < stop:
-            offset = start % len(sent.samples)
-            copies = np.tile(sent.samples, -(-(offset + stop - start) // len(sent.samples)))
-            out[start - first : stop - first] = copies[offset : offset + stop - start]
+            offset, wanted = start % len(sent.samples), out[start - first : stop - first]
+            copies = -(-(offset + len(wanted)) // len(sent.samples))
+            source = np.tile(sent.samples, copies) if copies > 1 else sent.samples
+            wanted[:] = source[offset : offset + len(wanted)]
         return out
 
 

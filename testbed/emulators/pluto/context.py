@@ -27,6 +27,7 @@ RX_LO, TX_LO = (Attribute(PHY, f"OUTPUT altvoltage{index}", "frequency") for ind
 RX_LO_OFF, TX_LO_OFF = (lo._replace(name="powerdown") for lo in (RX_LO, TX_LO))
 FIR_ON = Attribute(PHY, "INPUT out", "voltage_filter_fir_en")
 FIR = Attribute(PHY, "", "filter_fir_config")
+TX_CLOCKS = Attribute(PHY, "", "tx_path_rates")
 LOOPBACK = Attribute(PHY, "DEBUG", "loopback")
 METER = Attribute(PHY, "DEBUG", "emulator_power_dbm")
 TALLY = Attribute(PHY, "DEBUG", "emulator_radiated_j")

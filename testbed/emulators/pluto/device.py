@@ -36,6 +36,7 @@ _SATURATION_DBFS = 6.0
 _CONVERTER_NOISE_STEPS, _DC_OFFSET_STEPS = 0.5, 3.0
 _AGC_TARGET_DBFS = -12.0
 _BOOT_RATE_HZ = 30_720_000
+_CLOCKS = {"BBPLL": 32, "DAC": 8, "T2": 4, "T1": 2, "TF": 1, "TXSAMP": 1}  # times the sample rate
 _GAIN_MODES = ("manual", "slow_attack", "fast_attack", "hybrid")
 
 
@@ -108,6 +109,7 @@ class EmulatedPluto:
             **dict.fromkeys((iio.ADC_RATES, iio.DAC_RATES), f"{rate_hz} {rate_hz // 8} "),
             iio.RX_GAINS: "[-3 1 71]",
             iio.TX_GAINS: "[-89.750000 0.250000 0.000000]",
+            iio.TX_CLOCKS: " ".join(f"{stage}:{rate_hz * factor}" for stage, factor in _CLOCKS.items()),
             iio.GAIN_MODE: self._gain_mode,
             iio.FIR: self._fir[:40].partition("\n")[0],
             iio.METER: "",

@@ -77,13 +77,9 @@ class Connection:
             remedy = _REMEDIES.get(getattr(error, "errno", 0), _CHECK_CABLE)
             raise RadioError(f"the Pluto at {self._address} failed ({error}). {remedy}") from error
 
-    def expect(self, setting: str, found: float | str, asked: float | str, tolerance: float = 0.0) -> None:
+    def expect(self, setting: str, found: Any, asked: float | str, tolerance: float = 0.0) -> None:
         """Refuse a setting that reads back as something else."""
-        if isinstance(found, str) or isinstance(asked, str):
-            agrees = found == asked
-        else:
-            agrees = abs(found - asked) <= tolerance
-        if not agrees:
+        if not (abs(found - asked) <= tolerance if tolerance else found == asked):
             raise RadioError(
                 f"the Pluto at {self._address} was asked for a {setting} of {asked} and took {found}. "
                 "Close other programs that use it, then unplug it and plug it in again"
