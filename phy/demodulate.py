@@ -58,16 +58,16 @@ def retune(x: Samples, waveform: Waveform, tuning: Tuning, symbols: int) -> tupl
     count = min(_PREFIXES_STUDIED, HEADER_SYMBOLS + symbols - 1)
     body = x[tuning.first + LONG_SYMBOLS * size :]
     sums = _prefix_sums(body, size, stride, count, 2 * prefix, tuning.dc)
-    low, high, error, turn, step = _clean_span(sums, count, tuning.omega * size)
+    middle, width, error, turn, step = _clean_span(sums, count, tuning.omega * size)
     omega = tuning.omega + turn / size
-    clean, lever = count * (high - low), 1 - cmath.rect(1.0, omega * size)
+    clean, lever = count * width, 1 - cmath.rect(1.0, omega * size)
     if error * body.size * tuning.scale**2 < clean * abs(lever) ** 2:
         dc, variance = tuning.dc + step / lever, error / (clean * abs(lever) ** 2)
     else:  # at a whole number of subcarriers, DC repeats just as the signal does
         dc, variance = complex(body.mean()), 1 / (body.size * tuning.scale**2)
-    first = tuning.first + (low + high) // 2 - prefix
+    first = tuning.first + middle - prefix
     tuned = replace(tuning, first=first, omega=omega, dc=dc if abs(dc) ** 2 > 5 * variance else 0j)
-    return tuned, (high - low) // 2
+    return tuned, width // 2
 
 
 def is_clipped(x: Samples) -> bool:
@@ -146,7 +146,7 @@ def _prefix_sums(x: Samples, size: int, stride: int, count: int, span: int, dc: 
 
 @njit(cache=True, nogil=True)
 def _clean_span(sums: Complexes, count: int, angle: float) -> tuple[int, int, float, float, complex]:
-    """Where copies agree, from and to; their mean square error; the angle to add; the mean difference."""
+    """Middle and width of where copies agree; their error there; the angle to add; the mean difference."""
     span = sums.shape[1]
     errors: Floats = np.empty(span)
     products, best = np.empty(span, np.complex128), span // 2 - 1
@@ -169,4 +169,12 @@ def _clean_span(sums: Complexes, count: int, angle: float) -> tuple[int, int, fl
         early, late, product = early + sums[0, at], late + sums[1, at], product + products[at]
         error += errors[at] / (high - low)
     turn = cmath.phase(product * cmath.rect(1.0, -angle)) if product else 0.0
-    return low, high, error, turn, (late - early * cmath.rect(1.0, angle + turn)) / (count * (high - low))
+    # A tie goes to the steeper side: that is the strong first path's edge, and the weak echoes need the room.
+    middle = (low + high + int(errors[min(high, span - 1)] > errors[max(low - 1, 0)])) // 2
+    return (
+        middle,
+        high - low,
+        error,
+        turn,
+        (late - early * cmath.rect(1.0, angle + turn)) / (count * (high - low)),
+    )

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from phy.demodulate import LONG_SYMBOLS, Tuning, spectra, window_offsets
+from phy.estimate import NOISE_FLOOR, fit_response, pool_noise, smooth_response
 from phy.header import Header, Kind, Tag, header_points, read_header
 from phy.sync import Preamble, Synchroniser
 from phy.training import long_points
@@ -110,10 +111,11 @@ class Listener(ABC):
         rows = rows[:, waveform.used_subcarriers]
         matched = rows[LONG_SYMBOLS:] * ((rows[0] + rows[1]) * long_points(waveform)).conj()
         header = read_header(waveform, matched)
-        if header is None:  # an interferer may have swamped a few subcarriers
-            noise, size = np.abs(rows[0] - rows[1]) ** 2, np.abs(matched)
-            limit = np.minimum(size, np.median(size)) / np.maximum(size, 1e-30)
-            header = read_header(waveform, matched * limit / (noise + 4 * np.median(noise) + 1e-12))
+        if header is None:  # a better channel estimate gains 2 dB, and discounts what an interferer hit
+            fit = fit_response(rows[:LONG_SYMBOLS], np.tile(long_points(waveform), (LONG_SYMBOLS, 1)))
+            noise = pool_noise(fit.residual, LONG_SYMBOLS - 1, NOISE_FLOOR)
+            response, _ = smooth_response(waveform, fit.response, noise / fit.energy)
+            header = read_header(waveform, rows[LONG_SYMBOLS:] * response.conj() / noise)
         return header
 
     def _is_wanted(self, header: Header) -> bool:

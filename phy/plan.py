@@ -15,9 +15,9 @@ from phy.layout import BurstLayout
 from phy.waveform import Floats, Indices, ModemError
 
 _TRAINING_BOOST = 2.5  # over the data's power in a frame of 500 symbols; more would peak above the data
-_HEADER_SNR = 16.0  # the least mean SNR at which any user hears the training
+_HEADER_SNR = 12.0  # the least mean SNR at which any user hears the training
 _PILOT_SNR = 4.0  # the least sum of pilot SNRs for any user
-_TRACKING_LOSS = 0.01  # the noise that phase tracking may add, as a share of the data's
+_TRACKING_LOSS = 0.02  # the noise that phase tracking may add, as a share of the data's
 _MAX_PILOT_SHARE = 0.1  # of the data's power, however a user's pilots fade
 _MAX_FLOOR = 100.0  # times the data's power, so that an unreachable user cannot ask for infinity
 

@@ -49,7 +49,7 @@ class Synchroniser:
 
     Args:
         min_match: the share of the long field's repeated energy that a short channel must explain.
-            A tone reaches a third.
+            A tone reaches a quarter.
     """
 
     def __init__(self, waveform: Waveform, min_match: float) -> None:
@@ -257,5 +257,5 @@ def _match(
     # One symbol too early, the guard matches as half a symbol would.
     if power == 0 or min(early, late) < max(early, late) / 2:
         return 0.0, 0, 0, omega, 0.0, 0.0
-    match = math.sqrt(best) / power
+    match = math.sqrt(best) / (size * power)
     return match, start, centre, omega + cmath.phase(repeat) / size, abs(repeat) / power, power

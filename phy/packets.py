@@ -1,0 +1,69 @@
+"""Finds other people's 802.11 packets, and measures the channel from their long training field."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from phy.demodulate import LONG_SYMBOLS, Tuning, is_clipped, spectra, window_offsets
+from phy.estimate import NOISE_FLOOR, fit_response, pool_noise, smooth_response, unbiased_power
+from phy.sync import Preamble, Synchroniser
+from phy.training import long_points
+from phy.waveform import Floats, Waveform
+
+_MIN_MATCH = 0.7  # strict, for no header confirms these packets
+_BACKOFF = 6  # samples of the 32 in the guard: senders with several antennas shift theirs by up to 4
+
+
+@dataclass(frozen=True)
+class Packet:
+    """What one legacy preamble shows."""
+
+    start: int  # the first sample of the first long training symbol
+    cfo: float  # carrier offset, in cycles a sample
+    snr_db: float
+    power: Floats  # (52,) received on subcarriers -26 to 26, in the samples' unit squared
+    clipped: bool
+
+
+class PacketFinder:
+    """Takes a stream of 64 samples a symbol. A packet must still have its short training field."""
+
+    def __init__(self) -> None:
+        self._waveform = Waveform.named("wifi")
+        self._sync = Synchroniser(self._waveform, _MIN_MATCH)
+
+    def feed(self, samples: ArrayLike) -> list[Packet]:
+        """The packets that the next `samples` (n,) complete."""
+        self._sync.push(samples)
+        packets = []
+        while preamble := self._sync.find():
+            packets.append(self._measure(preamble))
+            self._sync.skip_to(preamble.start + LONG_SYMBOLS * self._waveform.fft_size)
+        return packets
+
+    def finish(self) -> list[Packet]:
+        """The packets whose training ends just before the stream does."""
+        last = self._sync.end - LONG_SYMBOLS * self._waveform.fft_size
+        silence = np.zeros(self._waveform.preamble_samples, np.complex64)
+        return [packet for packet in self.feed(silence) if packet.start <= last]
+
+    def _measure(self, preamble: Preamble) -> Packet:
+        waveform = self._waveform
+        size, used = waveform.fft_size, waveform.used_subcarriers
+        x = self._sync.samples(preamble.centre - _BACKOFF, LONG_SYMBOLS * size)
+        tuning = Tuning(0, preamble.omega, preamble.dc, 1 / preamble.rms)
+        rows = spectra(x, size, tuning, window_offsets(waveform, 0)[:LONG_SYMBOLS])[:, used]
+        fit = fit_response(rows, np.tile(long_points(waveform), (LONG_SYMBOLS, 1)))
+        noise = pool_noise(fit.residual, LONG_SYMBOLS - 1, NOISE_FLOOR / used.size)
+        power = unbiased_power(*smooth_response(waveform, fit.response, noise / fit.energy))
+        return Packet(
+            start=preamble.start,
+            cfo=preamble.omega / (2 * math.pi),
+            snr_db=10 * math.log10(power.sum() / noise.sum()),
+            power=np.maximum(power, NOISE_FLOOR / used.size) * preamble.rms**2,
+            clipped=is_clipped(x),
+        )
