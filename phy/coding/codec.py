@@ -54,7 +54,7 @@ def decode(
         payload_bytes: the size of what was encoded.
         only: (blocks,) the blocks to decode. The others come back as zeros, and not passed.
     """
-    received = np.require(points, np.complex64, "CW")
+    received = np.require(points, np.complex64, ["C", "W"])
     with np.errstate(over="ignore"):
         noise = np.array(noise_var, np.float32)
     if received.ndim != 2 or not received.shape[1:] == noise.shape == np.shape(bits):
@@ -126,5 +126,5 @@ def _decode_blocks(
             payload[np.uintp(first + at)] = message[at]
         crc = crc32(message, size)
         for at in range(CRC_BYTES):
-            crc ^= np.intp(message[size + at]) << 8 * at
+            crc ^= int(np.intp(message[size + at])) << 8 * at
         ok[block] = crc == 0

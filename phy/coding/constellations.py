@@ -29,7 +29,7 @@ def axis_levels(axis_bits: int) -> NDArray[np.float64]:
 def gray_labels(axis_bits: int) -> NDArray[np.intp]:
     """(2**axis_bits,) the label of each level. Its top bit is the level's sign, and the most reliable."""
     index = np.arange(2**axis_bits)
-    return index ^ (index >> 1)
+    return np.asarray(index ^ (index >> 1))
 
 
 def _amplitudes(bits: int) -> tuple[float, float]:
@@ -47,4 +47,4 @@ def constellation(bits: int) -> NDArray[np.complex64]:
     i, q = (
         axis_levels(size) * scale for size, scale in zip(AXIS_BITS[bits], AXIS_AMPLITUDE[bits], strict=True)
     )
-    return (i[:, None] + 1j * q).ravel().astype(np.complex64)
+    return np.array(i[:, None] + 1j * q, np.complex64).ravel()

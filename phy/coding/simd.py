@@ -7,7 +7,7 @@ apart into scalars at each branch. Loads and stores take a flat array and an off
 
 from collections.abc import Callable, Iterable
 from functools import reduce
-from typing import Any
+from typing import Any, TypeVar, cast
 
 from llvmlite import ir
 from numba import njit, types
@@ -17,14 +17,19 @@ from numba.extending import intrinsic, models, register_model
 LANES = 96
 LINE_LANES = 8
 
-# For functions that allocate nothing: with reference counts, each array handed on costs two atomic updates.
-kernel = njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 _PART = ir.VectorType(ir.IntType(16), 32)
 _PART_BITS = ir.IntType(_PART.count)
 _VECTOR = ir.ArrayType(_PART, LANES // _PART.count)
 _ZERO = ir.Constant(_PART, None)
 _FLOATS = ir.VectorType(ir.FloatType(), LINE_LANES)
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile a function that allocates nothing, sparing the atomic reference counts on its arrays."""
+    options: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy", "_nrt": False}
+    return cast(_Function, njit(**options)(function))
 
 
 class _LanesType(types.Type):
