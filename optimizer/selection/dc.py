@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import warnings
 from typing import Any
 
 import numpy as np
@@ -74,24 +73,31 @@ class _ConvexStep:
         # What an SNR of 1 on every subcarrier costs each user.
         band_cost = problem.slot_s * problem.subcarriers / problem.snr_per_w[self.user] / unit_j
 
-        self.y, self.gradient = cp.Variable(len(pairs), nonneg=True), cp.Parameter(len(pairs))
+        y, gradient = cp.Variable(len(pairs), nonneg=True), cp.Parameter(len(pairs))
         share, transmit, sent = (cp.Variable(len(views)) for _ in range(3))
         constraints: list[Any] = [
-            (own & (self.offset <= 0)).astype(float) @ self.y == 1,
-            (own & (self.offset >= 0)).astype(float) @ self.y == 1,
+            (own & (self.offset <= 0)).astype(float) @ y == 1,
+            (own & (self.offset >= 0)).astype(float) @ y == 1,
             np.ones(len(views)) @ share <= 1,
-            sent[slot] >= self.y,
+            sent[slot] >= y,
             # transmit ≥ band_cost·share·(2^(y·R/(share·N·B)) - 1)
             cp.ExpCone(
-                self.y * (problem.rate_nats / problem.subcarriers),
+                y * (problem.rate_nats / problem.subcarriers),
                 share[slot],
                 share[slot] + multiply(1 / band_cost, transmit[slot]),
             ),
         ]
         server = problem.server_synthesis_j / unit_j * (views % problem.steps > 0)
         users = np.array(problem.render_j)[self.user] / unit_j * (self.offset < 0)
-        objective = np.ones(len(views)) @ transmit + server @ sent + (users + self.gradient) @ self.y
+        objective = np.ones(len(views)) @ transmit + server @ sent + (users + gradient) @ y
         self.program = cp.Problem(cp.Minimize(objective), constraints)
+        # Only y's costs change between steps, and applying a parameter takes cvxpy twice as long as a solve.
+        # So compile once, and learn which columns are y's from what a known gradient does to the costs.
+        gradient.value = np.zeros(len(pairs))
+        self.data, self.chain, _ = self.program.get_problem_data(cp.CLARABEL)
+        gradient.value = np.arange(1.0, len(pairs) + 1) * (1 + users.max())
+        probed, _, _ = self.program.get_problem_data(cp.CLARABEL)
+        self.columns = np.argsort(probed["c"] - self.data["c"])[-len(pairs) :]
 
     def random_point(self, rng: np.random.Generator) -> Floats:
         """A random y that meets (3) to (5)."""
@@ -105,16 +111,10 @@ class _ConvexStep:
 
     def solve(self, gradient: Floats) -> Floats | None:
         """The next y, or None where the solver gives up."""
-        import cvxpy as cp
-
-        self.gradient.value = gradient
-        try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Solution may be inaccurate")
-                self.program.solve(solver=cp.CLARABEL, **_SOLVER)
-        except cp.SolverError:
-            return None
-        return None if self.y.value is None else np.array(self.y.value)
+        cost = self.data["c"].copy()
+        cost[self.columns] += gradient
+        found = self.chain.solve_via_data(self.program, {**self.data, "c": cost}, True, False, dict(_SOLVER))
+        return np.array(found.x)[self.columns] if str(found.status) in ("Solved", "AlmostSolved") else None
 
     def rounded(self, y: Floats) -> Choice:
         """The whole point nearest to y."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -152,12 +153,19 @@ class ModemPricer:
         )
 
 
-def fraction_that_fits(pricer: Pricer, groups: Groups) -> float:
-    """The largest fraction of the rate, to two digits, at which `groups` were carried; 0 if under 0.001."""
-    low, high = 0.0, 1.0
-    while (middle := round_down((low + high) / 2, 2)) > max(low, 1e-3):
-        if pricer.price(groups, middle).outage <= pricer.max_outage:
-            low = middle
-        else:
-            high = middle
-    return low
+def fraction_that_fits(pricer: Pricer, groupings: Sequence[Groups]) -> tuple[float, Groups]:
+    """The largest fraction of the rate, to two digits, at which any grouping was carried; 0 if under 0.001."""
+
+    def fits(groups: Groups, fraction: float) -> bool:
+        return pricer.price(groups, fraction).outage <= pricer.max_outage
+
+    low, best = 0.0, groupings[0]
+    for groups in groupings:
+        # One trial dismisses a grouping that does no better than the best so far.
+        high = 1.0 if fits(groups, min(max(1.02 * low, 1e-3), 1.0)) else low
+        while (middle := round_down((low + high) / 2, 2)) > max(low, 1e-3):
+            if fits(groups, middle):
+                low, best = middle, groups
+            else:
+                high = middle
+    return low, best

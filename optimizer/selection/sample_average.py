@@ -146,8 +146,8 @@ class _Search:
     def infeasible(self) -> InfeasibleError:
         """The error for when nothing fits, with the highest rate at which something did."""
         problem = self.problem
-        likeliest = sorted(self.prices, key=lambda groups: (self.prices[groups].outage, len(groups)))[:4]
-        fraction, groups = max((fraction_that_fits(self.pricer, groups), groups) for groups in likeliest)
+        likeliest = sorted(self.prices, key=lambda groups: (self.prices[groups].outage, len(groups)))
+        fraction, groups = fraction_that_fits(self.pricer, likeliest)
         rate_bps = fraction * problem.rate_bps
         remedy = (
             f"{rate_bps:,.0f} bit/s would fit, in {len(groups)} of them. Lower rate_bps"
