@@ -28,7 +28,7 @@ class BlockPlan(NamedTuple):
 @lru_cache(maxsize=256)
 def plan_blocks(payload_bytes: int, code: int) -> BlockPlan:
     """The fewest blocks that hold the payload at rate ``CODE_RATES[code]``."""
-    if not 0 <= code < len(CODE_RATES):
+    if code not in range(len(CODE_RATES)):
         raise ValueError(f"code must be an index into CODE_RATES, 0 to {len(CODE_RATES) - 1}, not {code}")
     if payload_bytes < 1:
         raise ValueError(f"a payload needs at least one byte, not {payload_bytes}")
@@ -50,12 +50,12 @@ def plan_blocks(payload_bytes: int, code: int) -> BlockPlan:
 
 def coded_bits(payload_bytes: int, code: int) -> int:
     """The bits to send for a payload, CRCs and parity included."""
-    return plan_blocks(int(payload_bytes), int(code)).coded_bits
+    return plan_blocks(int(payload_bytes), code).coded_bits
 
 
 def block_edges(payload_bytes: int, code: int) -> Indices:
     """(blocks + 1,) byte offsets at which the payload is cut."""
-    return plan_blocks(int(payload_bytes), int(code)).edges.copy()
+    return plan_blocks(int(payload_bytes), code).edges.copy()
 
 
 def block_bytes(code: int) -> int:
@@ -67,7 +67,7 @@ def known_symbols(
     ok: ArrayLike, code: int, bits: ArrayLike, payload_bytes: int, symbols: int
 ) -> NDArray[np.bool_]:
     """(symbols,) the rows of `encode` that depend only on the blocks that ``ok`` (blocks,) marks."""
-    plan, width = plan_blocks(int(payload_bytes), int(code)), int(np.sum(bits))
+    plan, width = plan_blocks(int(payload_bytes), code), int(np.sum(bits))
     blocks, lost = plan.edges.size - 1, np.flatnonzero(np.logical_not(ok))
     starts = 8 * plan.edges + np.arange(blocks + 1) * ((plan.coded_bits - 8 * plan.edges[-1]) // blocks)
     known = np.ones(symbols, np.bool_)

@@ -29,7 +29,7 @@ def encode(payload: Bytes, code: int, bits: ArrayLike, symbols: int) -> NDArray[
     """
     if payload.dtype != np.uint8 or payload.ndim != 1:
         raise ValueError(f"payload must be a 1-D uint8 array, not {payload.dtype} of shape {payload.shape}")
-    plan = plan_blocks(payload.size, int(code))
+    plan = plan_blocks(payload.size, code)
     loading, lanes = _layout(plan, bits, int(symbols))
     stream = np.empty(symbols * lanes.size + LANES, np.int16)
     _encode_blocks(plan, payload.copy(), lanes, stream)
@@ -62,7 +62,7 @@ def decode(
             "points must be (symbols, n), and noise_var and bits (n,), "
             f"not {received.shape}, {noise.shape} and {np.shape(bits)}"
         )
-    plan = plan_blocks(int(payload_bytes), int(code))
+    plan = plan_blocks(int(payload_bytes), code)
     loading, lanes = _layout(plan, bits, len(received))
     soft = qam.demap(received, noise, loading)
     interleaver.descramble_and_combine(soft, plan.coded_bits, lanes.size, interleaver.scrambler())

@@ -1,0 +1,35 @@
+import json
+import runpy
+
+import numpy as np
+import pytest
+
+from phy.coding import measured, snr_table
+from testbed.snr_table import check_destination
+
+
+def test_command_measures_the_table_and_writes_it_as_a_module(viewcast, tmp_path):
+    path = tmp_path / "new" / "measured.py"
+    result = json.loads(viewcast("snr-table", "--losses", 2, "--out", path, "--json").stdout)
+    module = runpy.run_path(str(path))
+    error_db = np.array(result["snr_db"]) - snr_table()[2]
+    assert 0 < np.sqrt(np.mean(error_db**2)) < 0.2
+    np.testing.assert_array_equal(module["SNR_DB"], result["snr_db"])
+    assert module["FINGERPRINT"] == measured.FINGERPRINT
+    check_destination(path)  # an earlier table may be replaced
+
+
+def test_stored_table_is_shown(viewcast):
+    shown = viewcast("snr-table", "--stored").stdout
+    assert "Simulated" in shown
+    assert all(f"{value:.2f}" in shown for value in snr_table()[2].ravel())
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [("notes.py", "not an SNR table"), (".", "cannot write"), ("notes.py/x", "cannot write")],
+)
+def test_nothing_else_is_overwritten(viewcast, tmp_path, name, message):
+    (tmp_path / "notes.py").write_text("mine")
+    assert message in viewcast("snr-table", "--out", tmp_path / name, status=2).stderr
+    assert (tmp_path / "notes.py").read_text() == "mine"
