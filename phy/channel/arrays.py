@@ -16,8 +16,17 @@ def floats(samples: Samples) -> Floats:
     return samples.view(np.float32)
 
 
+def readable(samples: Samples) -> Floats:
+    """`floats` of any array, read-only: a kernel then has one specialisation, whoever owns the memory."""
+    values = floats(np.ascontiguousarray(samples, np.complex64))
+    values.flags.writeable = False
+    return values
+
+
 def window(samples: Samples, start: int, stop: int) -> Samples:
-    """Copy samples[start:stop], with zeros wherever that reaches outside them."""
+    """samples[start:stop], with zeros wherever that reaches outside them. Not always a copy."""
+    if start >= 0 and stop <= len(samples):
+        return samples[start:stop]
     out = np.zeros(stop - start, np.complex64)
     first, last = max(start, 0), min(stop, len(samples))
     if first < last:

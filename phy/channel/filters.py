@@ -8,9 +8,11 @@ from functools import cache
 import numpy as np
 from numba import njit
 
-from phy.channel.arrays import Floats, Reals, Samples, Taps, floats, window
+from phy.channel.arrays import Floats, Reals, Samples, Taps, floats, readable, window
 
+u64 = np.uint64
 _BLOCK = 512
+_GROUP = 4  # taps a pass
 _PHASES = 1024
 _REACH = 12  # the interpolator weighs this many samples on either side
 _KAISER = 4.6
@@ -18,48 +20,68 @@ DROOP_EDGE_HZ = 10e6
 
 
 @njit(inline="always")
-def _accumulate(out: Floats, x: Floats, weights: Floats) -> None:
-    """out[i] += Σ weights[k]·x[i + 2k]. Four weights a pass, so that stores do not set the pace."""
-    whole = len(weights) - len(weights) % 4
-    for k in range(0, whole, 4):
-        a, b, c, d = weights[k], weights[k + 1], weights[k + 2], weights[k + 3]
-        part = x[2 * k :]
-        for i in range(len(out)):
-            out[i] += a * part[i] + b * part[i + 2] + c * part[i + 4] + d * part[i + 6]
-    for k in range(whole, len(weights)):
-        a, part = weights[k], x[2 * k :]
-        for i in range(len(out)):
-            out[i] += a * part[i]
+def _add_taps(sum_i: Floats, sum_q: Floats, i: Floats, q: Floats, real: Floats, imag: Floats) -> None:
+    """Add four taps' worth to the sums. One tap a pass would leave the stores setting the pace."""
+    a, b, c, d = real[0], real[1], real[2], real[3]
+    e, f, g, h = imag[0], imag[1], imag[2], imag[3]
+    for n in range(len(sum_i)):
+        i0, i1, i2, i3, q0, q1, q2, q3 = (
+            i[n],
+            i[n + 1],
+            i[n + 2],
+            i[n + 3],
+            q[n],
+            q[n + 1],
+            q[n + 2],
+            q[n + 3],
+        )
+        sum_i[n] += a * i0 + b * i1 + c * i2 + d * i3 - e * q0 - f * q1 - g * q2 - h * q3
+        sum_q[n] += a * q0 + b * q1 + c * q2 + d * q3 + e * i0 + f * i1 + g * i2 + h * i3
 
 
 @njit(cache=True, nogil=True, fastmath=True)
-def _convolve(x: Floats, real: Floats, imag: Floats, step: int, out: Floats) -> None:
-    turned = np.empty(2 * (step + real.shape[1] - 1), np.float32)  # j·x
+def _convolve(x: Floats, real: Floats, imag: Floats, history: int, step: int, out: Floats) -> None:
+    i, q = np.zeros(step + real.shape[1], np.float32), np.zeros(step + real.shape[1], np.float32)
+    sum_i, sum_q = np.empty(step, np.float32), np.empty(step, np.float32)
     for block in range(-(-len(out) // (2 * step))):
         part, source = out[2 * step * block : 2 * step * (block + 1)], x[2 * step * block :]
-        for i in range(len(part) // 2 + real.shape[1] - 1):
-            turned[2 * i], turned[2 * i + 1] = -source[2 * i + 1], source[2 * i]
+        for n in range(len(part) // 2 + history):
+            i[n], q[n] = source[2 * n], source[2 * n + 1]
+        for n in range(step):
+            sum_i[n] = sum_q[n] = 0
         row = min(block, len(real) - 1)
-        _accumulate(part, source, real[row])
-        _accumulate(part, turned, imag[row])
+        for k in range(0, real.shape[1], _GROUP):
+            _add_taps(sum_i, sum_q, i[k:], q[k:], real[row, k:], imag[row, k:])
+        for n in range(len(part) // 2):
+            part[2 * n], part[2 * n + 1] = sum_i[n], sum_q[n]
 
 
 @njit(cache=True, nogil=True, fastmath=True)
 def _resample(x: Floats, first: float, ratio: float, step: int, bank: Floats, out: Floats) -> None:
     for start in range(0, len(out) // 2, step):
-        part = out[2 * start : 2 * (start + step)]
-        middle = (len(part) // 2 - 1) / 2
+        count = min(step, len(out) // 2 - start)
+        middle = (count - 1) / 2
         position = first + (start + middle) * ratio - middle
         whole = int(position)
-        phase = int((position - whole) * _PHASES + 0.5)
-        _accumulate(part, x[2 * (whole - _REACH + 1) :], bank[phase])
+        row = int((position - whole) * _PHASES + 0.5)
+        for k in range(0, 2 * _REACH, 8):
+            a, b, c, d = bank[row, k], bank[row, k + 1], bank[row, k + 2], bank[row, k + 3]
+            e, f, g, h = bank[row, k + 4], bank[row, k + 5], bank[row, k + 6], bank[row, k + 7]
+            # Unsigned indices vectorise, and cost less than slices on runs this short.
+            for n in range(u64(2 * count)):
+                m = u64(2 * (whole - _REACH + 1 + k)) + n
+                early = a * x[m] + b * x[m + u64(2)] + c * x[m + u64(4)] + d * x[m + u64(6)]
+                late = e * x[m + u64(8)] + f * x[m + u64(10)] + g * x[m + u64(12)] + h * x[m + u64(14)]
+                out[u64(2 * start) + n] += early + late
 
 
 def convolve(samples: Samples, taps: Taps, step: int = _BLOCK) -> Samples:
     """Filter `samples` (n + L - 1,) into (n,). Row r of `taps` (rows, L) serves outputs r·step onwards."""
-    out = np.zeros(len(samples) - taps.shape[1] + 1, np.complex64)
-    real, imag = (np.ascontiguousarray(part[:, ::-1], np.float32) for part in (taps.real, taps.imag))
-    _convolve(floats(samples), real, imag, step, floats(out))
+    rows, length = taps.shape
+    out = np.empty(len(samples) - length + 1, np.complex64)
+    real, imag = np.zeros((2, rows, length + -length % _GROUP), np.float32)
+    real[:, :length], imag[:, :length] = taps.real[:, ::-1], taps.imag[:, ::-1]
+    _convolve(readable(samples), real, imag, length - 1, step, floats(out))
     return out
 
 
@@ -84,7 +106,7 @@ def resample(samples: Samples, first: float, ratio: float, count: int) -> Sample
     source = window(samples, start, math.ceil(first + count * ratio) + _REACH + 2)
     out = np.zeros(count, np.complex64)
     step = steady_samples(math.pi * (ratio - 1))
-    _resample(floats(source), float(first - start), float(ratio), step, _interpolators(), floats(out))
+    _resample(readable(source), float(first - start), float(ratio), step, _interpolators(), floats(out))
     return out
 
 

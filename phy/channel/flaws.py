@@ -8,7 +8,7 @@ from typing import Literal
 
 @dataclass(frozen=True)
 class Flaws:
-    """The defaults are perfect radios; None removes a stage. Levels are relative to a burst's mean power."""
+    """The defaults are perfect radios; None removes a stage. Levels are relative to a burst's power."""
 
     carrier_hz: float = 2.4e9
     oscillator_ppm: float = 0.0  # each radio's error lies within ± this

@@ -8,7 +8,7 @@ import math
 import numpy as np
 from numba import njit
 
-from phy.channel.arrays import Floats, Samples, floats
+from phy.channel.arrays import Floats, Samples, floats, readable
 
 f32 = np.float32
 
@@ -49,6 +49,14 @@ def _energy(x: Floats) -> float:
     return total
 
 
+@njit(cache=True, nogil=True, fastmath=True)
+def _count_above(x: Floats, power: np.float32) -> int:
+    count = 0
+    for n in range(len(x) // 2):
+        count += x[2 * n] * x[2 * n] + x[2 * n + 1] * x[2 * n + 1] > power
+    return count
+
+
 def mix(samples: Samples, gain_db: float, phase_deg: float, offset: complex) -> None:
     """Give Q `gain_db` over I and `phase_deg` of skew at unchanged power, then add the constant `offset`."""
     skew = cmath.rect(10 ** (gain_db / 20), math.radians(phase_deg))
@@ -70,6 +78,10 @@ def quantise(samples: Samples, bits: int, full_scale: float) -> int:
 
 def energy(samples: Samples) -> float:
     """Σ|x|², summed in double precision."""
-    values = floats(np.ascontiguousarray(samples, np.complex64)).view()
-    values.flags.writeable = False  # one specialisation for both kinds of array
-    return float(_energy(values))
+    return float(_energy(readable(samples)))
+
+
+def power_while_on(samples: Samples) -> float:
+    """The mean power of a burst but for its silences, in which a little carrier may leak."""
+    total = energy(samples)
+    return total and total / max(int(_count_above(readable(samples), f32(1e-3 * total / len(samples)))), 1)

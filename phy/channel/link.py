@@ -21,7 +21,7 @@ from phy.channel.fading import Fading, Rays
 from phy.channel.flaws import Flaws
 from phy.waveform import SPACING_HZ
 
-CHUNK_SAMPLES = 1 << 16
+CHUNK_SAMPLES = 1 << 15
 TAIL_SAMPLES = 512  # of quiet after each burst
 DELAY_RANGE_S = (4e-6, 20e-6)
 OFFSET_RANGE_HZ = 20e3
@@ -73,9 +73,9 @@ class Sender:
     def transmit(self, samples: Samples, slot: int, offset_s: float = 0.0) -> Samples:
         """What leaves the antenna (n,) for `samples` (n,). A perfect radio returns them uncopied."""
         flaws = self.flaws
-        if flaws == Flaws() or not (total := frontend.energy(samples)):
+        if flaws == Flaws() or not (power_w := frontend.power_while_on(samples)):
             return np.ascontiguousarray(samples, np.complex64)
-        out, power_w = np.array(samples, np.complex64), total / len(samples)
+        out = np.array(samples, np.complex64)
         if flaws.dac_bits:
             frontend.quantise(out, flaws.dac_bits, math.sqrt(power_w * _ratio(flaws.dac_headroom_db)))
         _mix(out, flaws.tx_iq_gain_db, flaws.tx_iq_phase_deg, power_w * _ratio(flaws.lo_leakage_dbc))
@@ -173,9 +173,9 @@ class Arrival:
         if self._tone_w and flaws.interferer_width_hz:
             self._tone_track = sources.free_track(self._count, tone_key, flaws.interferer_width_hz / rate)
         self._level_w = self._noise_w + self._tone_w  # what the receiver's gain is set for
-        if len(sent) and (flaws.adc_bits or flaws.dc_offset_dbc is not None):
+        if flaws.adc_bits or flaws.dc_offset_dbc is not None:
             gain = float(np.sum(np.abs(self._rays.at(np.array([offset_s]))) ** 2))
-            self._level_w += gain * frontend.energy(sent) / len(sent)
+            self._level_w += gain * frontend.power_while_on(sent)
 
     def __iter__(self) -> Iterator[Samples]:
         flaws = self._link.flaws

@@ -17,26 +17,33 @@ _WIDTHS = {56: 20, 114: 40}
 _SUBCARRIERS = {20: signed(28), 40: signed(58, 2)}
 
 
-def _layout(data: bytes) -> tuple[str, int] | None:
+def _sound_records(data: bytes, order: str, offset: int) -> int:
+    """How many of the first few records have three lengths that add up."""
+    head, count = _HEADS[order], 0
+    while count < 8 and offset + head.size <= len(data):
+        length, _, size, *_, payload = head.unpack_from(data, offset)
+        if length != _STATUS_BYTES + size + payload:
+            break
+        count, offset = count + 1, offset + 2 + length
+    return count
+
+
+def _layout(data: bytes) -> tuple[str, int]:
     """The byte order and the first record's offset: some versions of the logger write a flag byte first."""
-    for offset, (order, head) in product((0, 1), _HEADS.items()):
-        if len(data) >= offset + head.size:
-            length, _, size, *_, payload = head.unpack_from(data, offset)
-            if length == _STATUS_BYTES + size + payload:
-                return order, offset
-    return None
+    layouts = [(order, offset) for offset in (0, 1) for order in _HEADS]
+    return max(layouts, key=lambda layout: _sound_records(data, *layout))
 
 
 def matches(data: bytes) -> bool:
     """Do the first record's three lengths add up?"""
-    return _layout(data) is not None
+    return _sound_records(data, *_layout(data)) > 0
 
 
 def parse(data: bytes) -> Capture:
     """Read a whole log."""
     import csiread
 
-    order, offset = _layout(data) or ("little", 0)
+    order, offset = _layout(data)
     head = _HEADS[order]
     decoders = {n: csiread.Atheros(None, 3, 3, tones=n, if_report=False, bufsize=1) for n in _WIDTHS}
     packets, skipped = [], Counter[str]()

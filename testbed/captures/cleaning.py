@@ -10,7 +10,7 @@ from testbed.captures.capture import Capture, CaptureLink, Indices, Reals
 
 _SPIKE = 4.0  # times the stronger neighbour's power, and the packet's median
 # The variance of a unit-power link's amplitudes that is due to noise. Pure noise gives 1 - π/4.
-_NOISY, _DEAD = 0.03, 0.19
+_NOISY, _DEAD = 0.03, 0.14
 _AVERAGED_PACKETS = 15
 
 

@@ -19,8 +19,15 @@ _UDP = re.compile(rb"\x15\x7c.{4}(?=\x11\x11)", re.DOTALL)  # to port 5500, then
 _HEAD = struct.Struct("<4x6s2xBBHH")  # sender, core and stream (in either byte), channel, chip
 _CHANNEL_WIDTHS = {0x1800: 40, 0x2000: 80, 0x2800: 160}
 _SUBCARRIERS = {20: signed(28), 40: signed(58, 2)}
-# The 4339 packs its values as the 43455c0 does.
-_CHIPS = {0x0001: "43455c0", 0x0065: "43455c0", 0xA6DC: "43455c0", 0x0003: "4358", 0x006A: "4366c0"}
+_INTEGER_CHIP = "43455c0"  # the 4339 packs its values in the same way
+_FLOAT_BITS = {"4358": 23, "4366c0": 30}
+_CHIPS = {
+    0x0001: _INTEGER_CHIP,
+    0x0065: _INTEGER_CHIP,
+    0xA6DC: _INTEGER_CHIP,
+    0x0003: "4358",
+    0x006A: "4366c0",
+}
 
 
 class _Record(NamedTuple):
@@ -67,16 +74,18 @@ def _decode(records: list[_Record], chip: str) -> list[NDArray[Any]]:
 
 
 def _chip(records: list[_Record]) -> str:
-    """Old firmware names no chip. Then the right number format is the one that gives a smooth channel."""
-    sample = records[:: len(records) // 50 + 1]
-
-    def smoothness(chip: str) -> float:
-        rows = [row for (row,) in _decode(sample, chip) if row.any()]
-        phases = [row / np.maximum(np.abs(row), 1) for row in rows]
-        return float(sum(abs(np.vdot(row[1:], row[:-1])) for row in phases))
-
-    named = _CHIPS.get(records[0].chip) if records else None
-    return named or max(dict.fromkeys(_CHIPS.values()), key=smoothness)
+    """Old firmware names no chip. A floating-point format shows in its unused top bits and a smooth channel."""
+    sample = [record for record in records[:: len(records) // 50 + 1] if record.width_mhz in _SUBCARRIERS]
+    if not sample or sample[0].chip in _CHIPS:
+        return _CHIPS[sample[0].chip] if sample else _INTEGER_CHIP
+    words = [np.frombuffer(r.payload, "<u4", _columns(r.width_mhz), _HEAD.size)[2:27] for r in sample]
+    for chip, bits in _FLOAT_BITS.items():
+        if np.max(words) < 1 << bits:
+            values = np.concatenate(_decode(sample, chip), axis=1)[0]
+            phases = values / np.maximum(np.abs(values), 1)
+            if abs(np.vdot(phases[1:], phases[:-1])) > 0.6 * len(phases):
+                return chip
+    return _INTEGER_CHIP
 
 
 def parse(data: bytes) -> Capture:

@@ -37,10 +37,9 @@ def endpoints(scenario: Scenario) -> tuple[str, tuple[str, ...]]:
     if not rx and (found := _ENDPOINT.fullmatch(tx)) and found[1]:
         host = re.sub(r"//(\*|0\.0\.0\.0):", "//127.0.0.1:", found[1])
         rx = tuple(f"{host}{int(found[2]) + 1 + user}" for user in range(scenario.users))
-    for key, endpoint in (("tx", tx), *(("rx", endpoint) for endpoint in rx)):
-        found = _ENDPOINT.fullmatch(endpoint)
-        if not found or not 0 < int(found[2] or 1) < 1 << 16:
-            raise InputError(f"radio.{key} cannot be {endpoint!r}. Write tcp://HOST:PORT or ipc://PATH.")
+    _checked(tx, "radio.tx")
+    for endpoint in rx:
+        _checked(endpoint, "radio.rx")
     if len(rx) != scenario.users:
         raise InputError(
             f"radio.rx has {len(rx)} endpoints, but video.requests names {scenario.users} users. "
@@ -49,6 +48,13 @@ def endpoints(scenario: Scenario) -> tuple[str, tuple[str, ...]]:
     if len({tx, *rx}) <= len(rx):
         raise InputError("radio.tx and radio.rx repeat an endpoint. Give each stream its own.")
     return tx, rx
+
+
+def _checked(endpoint: str, name: str) -> str:
+    found = _ENDPOINT.fullmatch(endpoint)
+    if not found or not 0 < int(found[2] or 1) < 1 << 16:
+        raise InputError(f"{name} cannot be {endpoint!r}. Write tcp://HOST:PORT or ipc://PATH.")
+    return endpoint
 
 
 def _peer_wait_s(scenario: Scenario) -> float:
@@ -72,7 +78,9 @@ class StreamTransmitter(TxRadio):
             self._socket.bind(endpoint)
         except zmq.ZMQError as error:
             self.close()
-            raise InputError(f"cannot bind radio.tx: {error}. Choose a free port on this host.") from error
+            raise InputError(
+                f"cannot bind {endpoint}: {error.strerror}. Choose a free port on this host."
+            ) from error
         if not self._socket.poll(round(peer_wait_s * 1e3), zmq.POLLOUT):
             self.close()
             raise RadioError(
@@ -141,7 +149,9 @@ class StreamReceiver(RxRadio):
             socket.connect(endpoint)
         except zmq.ZMQError as error:
             self._context.destroy()
-            raise InputError(f"cannot connect to radio.rx: {error}. Write tcp://HOST:PORT.") from error
+            raise InputError(
+                f"cannot connect to {endpoint}: {error.strerror}. Write tcp://HOST:PORT."
+            ) from error
         self._thread = threading.Thread(target=self._drain, args=(socket, monitor), daemon=True)
         self._thread.start()
         if not self._connected.wait(peer_wait_s):
@@ -214,11 +224,14 @@ class StreamReceiver(RxRadio):
 
 
 def open_transmitter(setup: RadioSetup) -> TxRadio:
-    """Bind `radio.tx`, and wait for a peer to pull from it."""
-    scenario = setup.scenario
-    return StreamTransmitter(endpoints(scenario)[0], setup.sample_rate_hz, _peer_wait_s(scenario))
+    """Bind the bench's address or `radio.tx`, and wait for a peer to pull from it."""
+    address = setup.bench and setup.bench.transmitter.address
+    endpoint = _checked(address, "a zmq radio's address") if address else endpoints(setup.scenario)[0]
+    return StreamTransmitter(endpoint, setup.sample_rate_hz, _peer_wait_s(setup.scenario))
 
 
 def open_receiver(setup: RadioSetup, user: int) -> RxRadio:
-    """Connect to the `radio.rx` of `user`, counted from 0, and wait for its peer."""
-    return StreamReceiver(endpoints(setup.scenario)[1][user], _peer_wait_s(setup.scenario))
+    """Connect `user`, counted from 0, to the bench's address or `radio.rx`, and wait for the peer."""
+    address = setup.bench and setup.bench.receivers[user].address
+    endpoint = _checked(address, "a zmq radio's address") if address else endpoints(setup.scenario)[1][user]
+    return StreamReceiver(endpoint, _peer_wait_s(setup.scenario))

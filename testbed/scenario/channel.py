@@ -52,7 +52,7 @@ class FlawSettings(Settings, frozen=True):
     dc_offset_dbc: Annotated[float, Meta(ge=-150, le=40)] | Off | None = None
     dac_bits: Bits | Off | None = None
     adc_bits: Bits | Off | None = None
-    # Full scale, and the amplifier's saturation, over the mean power of the burst.
+    # Full scale, and the amplifier's saturation, over the burst's mean power while it is on.
     dac_headroom_db: Headroom | None = None
     adc_headroom_db: Headroom | None = None
     amplifier_backoff_db: Headroom | Off | None = None
