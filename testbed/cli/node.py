@@ -31,11 +31,9 @@ def command(
             "a node is `transmitter`, or `receiver --user K` with K counted from 0. Give one of those."
         )
     from testbed.messages.types import node_name
-    from testbed.nodes.node import exit_on_signals
     from testbed.nodes.receiver import Receiver
     from testbed.nodes.transmitter import Transmitter
 
-    exit_on_signals()
     while True:
         node = Transmitter(controller, keys) if user is None else Receiver(user, controller, keys)
         console(stderr=True).print(f"{node_name(node.node)}: waiting for {controller}")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -18,7 +18,7 @@ from testbed.control.limits import Limits
 from testbed.control.link import rate_error
 from testbed.control.margins import Margins
 from testbed.control.outcomes import Deliveries
-from testbed.control.planner import Planned, Planner, served_groups
+from testbed.control.planner import MAX_OUTAGE, Planned, Planner, served_groups
 from testbed.control.policies import Policy
 from testbed.control.selector import Arm, Choice, choose, selection_problem
 from testbed.control.sounding import Channel, Sounder
@@ -64,12 +64,7 @@ class Controller:
             for record in earlier:
                 if record.policy == policy.name and record.plan:
                     margins.restore(record.plan.views, record.margin_db)
-            try:
-                choice = choose(policy, self._problem, self._draws(), self._pricing())
-                self._check_fit(policy, choice, channels)
-            except InfeasibleError as error:
-                raise rate_error(self._scenario, error.fraction, self._describe_limits()) from error
-            self._arms.append(Arm(policy, margins, choice))
+            self._arms.append(Arm(policy, margins, self._first_choice(policy, channels)))
 
     def request(self, user: int, view: float) -> None:
         """Change a user's request from the next GOP that a new selection is ready for."""
@@ -117,18 +112,29 @@ class Controller:
             )
         return channels
 
-    def _check_fit(self, policy: Policy, choice: Choice, channels: list[Channel]) -> None:
-        """Refuse a rate that fails on most warm-up channels: the run would be one long outage."""
-        errors = []
-        for channel in channels[-5:]:
-            groups = served_groups(choice.selection, channel.served).values()
-            problem = self._planner.problem(channel, groups, (self._start_margin_db,) * len(groups))
-            try:
-                policy.allocate(problem)
+    def _first_choice(self, policy: Policy, channels: list[Channel]) -> Choice:
+        """Select, and refuse a rate that fails on the warm-up channels: the run would be one long outage."""
+        try:
+            choice = choose(policy, self._problem, self._draws(), self._pricing())
+        except InfeasibleError:
+            try:  # again with no outage allowed, so that the rate named fits on every channel
+                choice = choose(
+                    policy, self._problem, self._draws(), replace(self._pricing(), max_outage=0.0)
+                )
             except InfeasibleError as error:
-                errors.append(error)
-        if 2 * len(errors) > len(channels[-5:]):
-            raise min(errors, key=lambda error: error.fraction)
+                raise rate_error(self._scenario, error.fraction, self._describe_limits()) from error
+        fractions = []
+        for channel in channels:
+            groups = served_groups(choice.selection, channel.served).values()
+            try:
+                policy.allocate(
+                    self._planner.problem(channel, groups, (self._start_margin_db,) * len(groups))
+                )
+            except InfeasibleError as error:
+                fractions.append(error.fraction)
+        if len(fractions) > MAX_OUTAGE * len(channels):
+            raise rate_error(self._scenario, min(fractions), self._describe_limits())
+        return choice
 
     def _arm(self, slot: int) -> Arm:
         """Return the policy whose turn it is. Views change only at a GOP's start, where video can follow."""

@@ -34,7 +34,7 @@ def link_of(scenario: Scenario) -> Link:
         )
         burst_layout(link)
     except phy.ModemError as error:
-        raise InputError(f"radio: {error}") from error
+        raise InputError(f"{error}. Check radio.prefix_s, radio.airtime and model.slot_s.") from error
     return link
 
 

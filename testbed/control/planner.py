@@ -19,6 +19,9 @@ from testbed.files.packing import Array
 from testbed.messages.types import Plan
 from testbed.nodes.modem import slot_plan
 
+# A rate that fails on more than this share of channels is refused; a rarer failure is an outage.
+MAX_OUTAGE = 0.25
+
 
 @dataclass(frozen=True)
 class Planned:
@@ -50,6 +53,7 @@ class Planner:
             snr_ceiling_db,
             self._limits.data_power_w,
             self._limits.subcarrier_power_w,
+            MAX_OUTAGE,
         )
 
     def problem(

@@ -91,13 +91,11 @@ def _fork(node: int, address: str) -> int:
     if pid := os.fork():
         return pid
     from testbed.messages.types import TRANSMITTER, node_name
-    from testbed.nodes.node import exit_on_signals
     from testbed.nodes.receiver import Receiver
     from testbed.nodes.transmitter import Transmitter
 
     status = 1
     try:
-        exit_on_signals()
         with suppress(OSError):  # so that `top` and `pkill` can tell the nodes apart
             Path("/proc/self/comm").write_text(f"vc {node_name(node)}")
         threading.Thread(target=_follow_lifeline, daemon=True).start()

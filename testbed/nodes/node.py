@@ -28,12 +28,17 @@ _REOPEN_S = 1.0
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
+def ignore_signals() -> None:
+    """For a process that is on its way out, where a signal would cut the muting short."""
+    for number in _STOP_SIGNALS:
+        signal.signal(number, signal.SIG_IGN)
+
+
 def exit_on_signals() -> None:
-    """Turn the first stop signal into an exception, and ignore later ones, which would cut the muting short."""
+    """Turn the first stop signal into an exception, and ignore later ones."""
 
     def leave(number: int, _: FrameType | None) -> None:
-        for other in _STOP_SIGNALS:
-            signal.signal(other, signal.SIG_IGN)
+        ignore_signals()
         raise SystemExit(128 + number)
 
     for number in _STOP_SIGNALS:
@@ -72,6 +77,7 @@ class Node(ABC, Generic[RadioT]):
 
     def serve(self) -> None:
         """Follow the controller until it ends the run. The radio is closed on every way out."""
+        exit_on_signals()
         try:
             self._socket.poll(1000, zmq.POLLOUT)
             self._say_hello()
@@ -84,6 +90,7 @@ class Node(ABC, Generic[RadioT]):
                     self._fail(error)
                     self._say_hello()
         finally:
+            ignore_signals()
             self._close_radio()
             self._socket.close()
 

@@ -1,0 +1,26 @@
+import numpy as np
+import pytest
+
+from testbed.control.margins import Margins
+from testbed.scenario.tables import LinkSettings
+from testbed.store.records import ViewResult
+
+
+@pytest.mark.parametrize(
+    ("blocks", "needed_db", "target"), [(23, 0.0, 0.005), (23, 4.0, 0.02), (1200, 2.0, 0.005)]
+)
+def test_loss_settles_at_the_target_on_a_waterfall(blocks, needed_db, target):
+    rng, margins, lost = np.random.default_rng(0), Margins(LinkSettings(target_loss=target)), []
+    for _ in range(3000):
+        surplus_db = margins.of([2.0])[0] - needed_db
+        lost.append(rng.binomial(blocks, min(1, 0.003 * 10 ** (-surplus_db / 0.25))))
+        margins.update([ViewResult(view=2.0, blocks=blocks, blocks_lost=lost[-1], snr_surplus_db=surplus_db)])
+    assert np.mean(lost[10:]) / blocks == pytest.approx(target, rel=0.15)
+
+
+def test_loss_that_power_cannot_cure_does_not_run_the_margin_up():
+    margins = Margins(LinkSettings())
+    for _ in range(200):
+        (margin_db,) = margins.of([2.0])
+        margins.update([ViewResult(view=2.0, blocks=23, blocks_lost=2, snr_surplus_db=margin_db)])
+    assert margin_db < 3.5
