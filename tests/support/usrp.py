@@ -29,7 +29,8 @@ def usrp_bench(folder, profile=None, **options):
         radio = replace(radio, usrp=UsrpOptions(**options))
         return radio if profile is None else replace(radio, profile=profile, gain_db=None)
 
-    return replace(load_bench("emulated-usrp").with_radios(changed), calibration=str(folder))
+    bench = load_bench("emulated-usrp").with_radios(changed)
+    return replace(bench, calibration=str(folder), safety=replace(bench.safety, attenuation_db=50))
 
 
 @contextmanager
