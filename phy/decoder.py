@@ -9,7 +9,7 @@ from numba import njit
 from numpy.typing import NDArray
 
 from phy import coding
-from phy.estimate import NOISE_FLOOR, pool_noise
+from phy.noise import NOISE_FLOOR, pool_noise
 from phy.waveform import Complexes, Floats, Indices, Samples
 
 _RETRIES = 6
@@ -66,9 +66,7 @@ def _relearn(points: Samples, sent: Samples, known: Indices, noise_var: Floats) 
     offset = products.sum(axis=0) / total
     trend = times @ (products - offset * energy) / leverage
     residual = np.abs(heard - truth * (1 + offset + times[:, None] * trend)) ** 2
-    variance = (
-        pool_noise(residual.sum(axis=0) / (known.size - 2) / noise_var, known.size - 2, 1e-6) * noise_var
-    )
+    variance = pool_noise(residual.sum(axis=0) / (known.size - 2) / noise_var, known.size - 2) * noise_var
     offset, trend = _shrink(offset, variance / total), _shrink(trend, variance / leverage)
     gains = 1 + offset + (np.arange(len(points)) - known.mean())[:, None] * trend
     return (points / gains).astype(np.complex64), variance

@@ -4,17 +4,16 @@ from __future__ import annotations
 
 import cmath
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import scipy.fft
 from numba import njit
 from numpy.typing import NDArray
 
-from phy.waveform import HEADER_SYMBOLS, Complexes, Floats, Indices, Samples, Waveform
+from phy.waveform import HEADER_SYMBOLS, LONG_SYMBOLS, Complexes, Floats, Indices, Samples, Waveform
 
-LONG_SYMBOLS = 2
-TRAINING_ROWS = LONG_SYMBOLS + HEADER_SYMBOLS  # known to a receiver once it has read the header
 _PREFIXES_STUDIED = 96
 _MIN_CLIPPED = 5  # a peak in a prefix comes twice
 
@@ -29,6 +28,7 @@ class Tuning:
     scale: float  # brings the frame near unit power, which keeps float32 safe
 
 
+@lru_cache(maxsize=32)
 def window_offsets(waveform: Waveform, symbols: int) -> Indices:
     """(TRAINING_ROWS + symbols,) where each FFT window starts, from the first."""
     size = waveform.fft_size
@@ -66,8 +66,7 @@ def retune(x: Samples, waveform: Waveform, tuning: Tuning, symbols: int) -> tupl
     else:  # at a whole number of subcarriers, DC repeats just as the signal does
         dc, variance = complex(body.mean()), 1 / (body.size * tuning.scale**2)
     first = tuning.first + middle - prefix
-    tuned = replace(tuning, first=first, omega=omega, dc=dc if abs(dc) ** 2 > 5 * variance else 0j)
-    return tuned, width // 2
+    return Tuning(first, omega, dc if abs(dc) ** 2 > 5 * variance else 0j, tuning.scale), width // 2
 
 
 def is_clipped(x: Samples) -> bool:

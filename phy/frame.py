@@ -2,22 +2,34 @@
 
 from __future__ import annotations
 
+import cmath
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
+from numba import njit
 
 from phy import tracking
-from phy.demodulate import TRAINING_ROWS, retune, spectra
-from phy.estimate import NOISE_FLOOR, fit_response, pool_noise, smooth_response
+from phy.demodulate import retune, spectra, window_offsets
+from phy.estimate import Channel, align, estimate_channel, regress
 from phy.layout import BurstLayout
 from phy.listener import Frame
+from phy.noise import NOISE_FLOOR, median
 from phy.plan import SlotPlan
 from phy.training import pilot_points
-from phy.waveform import Complexes, Floats, Indices, Samples
+from phy.waveform import TRAINING_ROWS, Complexes, Floats, Indices, Samples
 
 _MAX_TURN = 0.01  # radians a symbol: more leaks into neighbouring subcarriers above -57 dB
-_MIN_TRACKED = 2
+_MEAN_OVER_MEDIAN = 1.12  # of a residual from the four training symbols
+
+
+class _Pilots(NamedTuple):
+    values: Complexes  # (whole symbols, P) heard over sent
+    weights: Floats  # (P,)
+    snr: float
+    turn: float  # radians a symbol
+    slope: float  # radians a symbol and subcarrier
 
 
 @dataclass(frozen=True)
@@ -25,107 +37,116 @@ class Demodulated:
     """A frame after the FFT, with all that equalising it needs."""
 
     rows: Samples  # (symbols, fft_size)
-    subcarriers: Indices  # (N,)
-    gain: Complexes  # (N,) from a unit point to `rows`, at time 0
-    noise: Floats  # (N,) in the unit of `rows`, squared
-    common: Samples  # (symbols,) undoes the phase; zero where the frame is broken
+    subcarriers: Indices  # (used,)
+    amplitudes: Floats  # (used,) of the data as it arrives, over the channel's response
+    channel: Channel
+    phase: Floats  # (whole symbols,) the rest came after samples were lost or repeated
     slope: float
     time: float  # of the first row
-    whole: int  # how many rows came before samples were lost or repeated
     omega: float  # carrier offset, in radians a sample
     drift: float  # how much later each sample arrives, in samples
 
-    def points(self, carriers: Indices) -> tuple[Samples, Floats]:
-        """Unbiased points (symbols, n) on the data subcarriers `carriers` (n,), and their noise (n,)."""
-        gain = self.gain[carriers]
-        power = gain.real**2 + gain.imag**2 + 1e-30
-        points = tracking.equalise(
-            self.rows, self.subcarriers[carriers], gain.conj() / power, self.common, self.slope, self.time
+    def points(self, columns: Indices) -> tuple[Samples, Floats]:
+        """Unbiased points (symbols, n) on the used subcarriers `columns` (n,), and their noise (n,)."""
+        points, noise_var = self._equalise(columns)
+        if self.channel.image:
+            mirrors = self.subcarriers.size - 1 - columns
+            mirrored, doubt = self._equalise(mirrors)
+            shares = self.amplitudes[mirrors] / (self.amplitudes[columns] + 1e-30) / (1 + doubt)
+            points -= (self.channel.image * shares).astype(np.complex64) * mirrored.conj()
+        return points, noise_var
+
+    def _equalise(self, columns: Indices) -> tuple[Samples, Floats]:
+        gains = (self.channel.response * self.amplitudes)[columns]
+        noise, subcarriers = self.channel.noise[columns], self.subcarriers[columns]
+        return _equalise(self.rows, subcarriers, gains, noise, self.phase, self.slope, self.time)
+
+
+class FrameDemodulator:
+    """Holds what all the frames of a burst share."""
+
+    def __init__(self, layout: BurstLayout, plan: SlotPlan) -> None:
+        self._waveform = waveform = layout.waveform
+        self._symbols, self._offsets = layout.symbols, window_offsets(waveform, layout.symbols)
+        known = self._offsets[: TRAINING_ROWS + 1]
+        self._times = (known - known[:-1].sum() / TRAINING_ROWS) / waveform.symbol_samples
+        self._training = np.sqrt(plan.training_power_w, dtype=np.float64)
+        self._pilot_w = np.array(plan.pilot_power_w, np.float64)
+        self._pilots = pilot_points(waveform, layout.symbols) * np.sqrt(self._pilot_w)
+        self._amplitudes = np.zeros(waveform.used_subcarriers.size)
+        self._amplitudes[waveform.data_columns] = np.sqrt(plan.power_w) * (plan.bits > 0)
+        self._slope_per_drift = -2 * math.pi * waveform.symbol_samples / waveform.fft_size
+
+    def run(self, frame: Frame, drift: float) -> Demodulated:
+        """Demodulate `frame`, expecting the clocks to `drift` as given, and once more if they do not."""
+        waveform, offsets = self._waveform, self._offsets
+        used, stride = waveform.used_subcarriers, waveform.symbol_samples
+        tuning, slack = retune(frame.samples, waveform, frame.tuning, self._symbols)
+        sent = frame.training_points(waveform) * self._training
+        for attempt in range(2):
+            rows = spectra(frame.samples, waveform.fft_size, tuning, offsets, drift)
+            heard = rows[:TRAINING_ROWS].take(used, axis=1).astype(np.complex128)
+            pilots = self._study_pilots(rows[TRAINING_ROWS:], heard, sent)
+            found = pilots.slope / self._slope_per_drift
+            slipped = abs(found - drift) * offsets[-1] > max(slack - 1, 0.6)
+            off_tune = abs(pilots.turn) > _MAX_TURN + 4 / math.sqrt(len(pilots.values) * pilots.snr)
+            if attempt or not (slipped or off_tune):
+                break
+            drift, tuning = found, replace(tuning, omega=tuning.omega + off_tune * pilots.turn / stride)
+        align(heard, sent, used, pilots.slope * self._times)
+        channel, time = estimate_channel(waveform, heard, sent), float(self._times[-1])
+        response, variance = (
+            channel.response[waveform.pilot_columns],
+            channel.variance[waveform.pilot_columns],
         )
-        return points, self.noise[carriers] / power
-
-
-def demodulate_frame(
-    layout: BurstLayout, plan: SlotPlan, frame: Frame, offsets: Indices, drift: float
-) -> Demodulated:
-    """Demodulate `frame`, whose windows lie at `offsets`, expecting the clocks to `drift` as given."""
-    waveform, x = layout.waveform, frame.samples
-    size, stride = waveform.fft_size, waveform.symbol_samples
-    tuning, slack = retune(x, waveform, frame.tuning, layout.symbols)
-    sent = frame.training_points(waveform) * np.sqrt(plan.training_power_w)
-    times = (offsets[: TRAINING_ROWS + 1] - offsets[:TRAINING_ROWS].mean()) / stride
-    for attempt in range(2):
-        rows = spectra(x, size, tuning, offsets, drift)
-        pilots = rows[TRAINING_ROWS:, waveform.pilot_subcarriers] * (
-            pilot_points(waveform, layout.symbols).conj() / np.sqrt(plan.pilot_power_w)
+        common, doubt = tracking.combine(
+            pilots.values, pilots.weights, response, variance, waveform.pilot_subcarriers, pilots.slope, time
         )
-        pilots = np.ascontiguousarray(pilots, np.complex128)
-        training = rows[:TRAINING_ROWS, waveform.used_subcarriers]
-        weights, whole, turn, slope = _study_pilots(layout, plan, pilots, training, sent)
-        found = -slope * size / (2 * math.pi * stride)
-        slipped = abs(found - drift) * offsets[-1] > max(slack - 1, 0.6)
-        off_tune = abs(turn) > _MAX_TURN + 4 / math.sqrt(whole * _snr(pilots, weights))
-        if attempt or not (slipped or off_tune):
-            break
-        drift, tuning = found, replace(tuning, omega=tuning.omega + off_tune * turn / stride)
-    response, variance, noise = _channel(layout, training, sent, slope * times[:-1])
-    at_pilots, time = response[waveform.pilot_columns], float(times[-1])
-    strength = float(weights @ np.abs(at_pilots) ** 2) + 1e-300
-    matched = at_pilots.conj() * weights / strength
-    anchor_variance = float(np.abs(matched) ** 2 @ variance[waveform.pilot_columns]) / 2
-    combined = tracking.combine(pilots[:whole], matched, waveform.pilot_subcarriers, slope, time)
-    phase, turn, level = tracking.follow_phase(combined, turn, time, anchor_variance)
-    common = np.zeros(layout.symbols, np.complex64)
-    angles = phase.astype(np.float32)
-    common.real[:whole], common.imag[:whole] = np.cos(angles), -np.sin(angles)
-    data = waveform.data_columns
-    return Demodulated(
-        rows=rows[TRAINING_ROWS:],
-        subcarriers=waveform.data_subcarriers,
-        gain=response[data] * np.sqrt(plan.power_w) * level,
-        noise=noise[data],
-        common=common,
-        slope=slope,
-        time=time,
-        whole=whole,
-        omega=tuning.omega + turn / stride,
-        drift=found,
+        phase, turn, level = tracking.follow_phase(common, pilots.turn, time, doubt)
+        amplitudes, omega = self._amplitudes * level, tuning.omega + turn / stride
+        return Demodulated(
+            rows[TRAINING_ROWS:], used, amplitudes, channel, phase, pilots.slope, time, omega, found
+        )
+
+    def _study_pilots(self, rows: Samples, heard: Complexes, sent: Complexes) -> _Pilots:
+        subcarriers, columns = self._waveform.pilot_subcarriers, self._waveform.pilot_columns
+        response, energy, residual = regress(heard, sent)
+        usual = _MEAN_OVER_MEDIAN * median(residual) + NOISE_FLOOR
+        weights, snr = tracking.weigh_pilots(response, energy, residual, columns, self._pilot_w, usual)
+        values = tracking.read_pilots(rows, subcarriers, self._pilots)
+        whole, turn = tracking.whole_symbols(values, weights, snr)
+        limit = -tracking.MAX_CLOCK_ERROR * self._slope_per_drift
+        slope = tracking.clock_slope(values[:whole], weights, subcarriers, turn, limit)
+        return _Pilots(values[:whole], weights, snr, turn, slope)
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _equalise(
+    rows: Samples,
+    subcarriers: Indices,
+    gains: Complexes,
+    noise: Floats,
+    phase: Floats,
+    slope: float,
+    time: float,
+) -> tuple[Samples, Floats]:
+    count = subcarriers.size
+    out, noise_var = np.empty((len(rows), count), np.complex64), np.empty(count)
+    taps, turns, bins = (
+        np.empty(count, np.complex64),
+        np.empty(count, np.complex64),
+        np.empty(count, np.int64),
     )
-
-
-def _snr(pilots: Complexes, weights: Floats) -> float:
-    return float(weights @ np.abs(pilots[0]) ** 2) + 1e-9
-
-
-def _study_pilots(
-    layout: BurstLayout, plan: SlotPlan, pilots: Complexes, training: Samples, sent: Complexes
-) -> tuple[Floats, int, float, float]:
-    """The pilots' weights, how many symbols are whole, the carrier's rough turn and the clock's slope."""
-    waveform = layout.waveform
-    fit, columns = fit_response(training, sent), waveform.pilot_columns
-    usual = 1.12 * np.sort(fit.residual)[fit.residual.size // 2] + NOISE_FLOOR / fit.residual.size
-    own = fit.residual[columns]
-    weights = plan.pilot_power_w / np.where(own > 4 * usual, own, usual)
-    expected = max(float(weights @ np.abs(fit.response[columns]) ** 2), 0.1)
-    whole, turn = tracking.whole_symbols(pilots, weights, expected)
-    whole = max(whole, _MIN_TRACKED)
-    limit = 2 * math.pi * tracking.MAX_CLOCK_ERROR * waveform.symbol_samples / waveform.fft_size
-    return (
-        weights,
-        whole,
-        turn,
-        tracking.clock_slope(pilots[:whole], weights, waveform.pilot_subcarriers, turn, limit),
-    )
-
-
-def _channel(
-    layout: BurstLayout, training: Samples, sent: Complexes, slopes: Floats
-) -> tuple[Complexes, Floats, Floats]:
-    """The smoothed response, its variance and the noise, each (used,)."""
-    waveform = layout.waveform
-    heard = training * np.exp(-1j * np.outer(slopes, waveform.used_subcarriers))
-    fit = fit_response(heard, sent)
-    phases = np.angle((heard * sent.conj()) @ fit.response.conj())
-    fit = fit_response(heard * np.exp(-1j * phases)[:, None], sent)
-    noise = pool_noise(fit.residual, TRAINING_ROWS - 1, NOISE_FLOOR / fit.residual.size)
-    return (*smooth_response(waveform, fit.response, noise / fit.energy), noise)
+    for at in range(count):
+        inverse = 1 / (gains[at].real ** 2 + gains[at].imag ** 2 + 1e-30)
+        bins[at], noise_var[at] = subcarriers[at] % rows.shape[1], noise[at] * inverse
+        taps[at] = gains[at].conjugate() * cmath.rect(inverse, -subcarriers[at] * slope * time)
+        turns[at] = cmath.rect(1.0, -subcarriers[at] * slope)
+    for symbol in range(len(rows)):
+        spin = np.complex64(cmath.rect(1.0, -phase[symbol]) if symbol < phase.size else 0j)
+        for at in range(count):
+            out[symbol, at] = rows[symbol, np.uintp(bins[at])]
+        for at in range(count):
+            out[symbol, at] *= taps[at] * spin
+            taps[at] *= turns[at]
+    return out, noise_var

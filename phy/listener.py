@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from phy.demodulate import LONG_SYMBOLS, Tuning, spectra, window_offsets
-from phy.estimate import NOISE_FLOOR, fit_response, pool_noise, smooth_response
+from phy.demodulate import Tuning, spectra, window_offsets
+from phy.estimate import estimate_channel
 from phy.header import Header, Kind, Tag, header_points, read_header
 from phy.sync import Preamble, Synchroniser
 from phy.training import long_points
-from phy.waveform import Complexes, Samples, Waveform
+from phy.waveform import LONG_SYMBOLS, Samples, Waveform
 
 PIECE_SAMPLES = 1 << 17  # of one read, taken at a time so that memory stays bounded
 _MIN_MATCH = 0.45  # lenient, for the header's check has the last word
@@ -28,10 +28,9 @@ class Frame:
     samples: Samples
     tuning: Tuning
 
-    def training_points(self, waveform: Waveform) -> Complexes:
+    def training_points(self, waveform: Waveform) -> Samples:
         """(TRAINING_ROWS, used) of unit power: the long field, and the header now that it is known."""
-        rows = [long_points(waveform)] * LONG_SYMBOLS + list(header_points(waveform, self.header))
-        return np.array(rows, np.complex128)
+        return np.concatenate([long_points(waveform), header_points(waveform, self.header)])
 
 
 class Listener(ABC):
@@ -112,10 +111,8 @@ class Listener(ABC):
         matched = rows[LONG_SYMBOLS:] * ((rows[0] + rows[1]) * long_points(waveform)).conj()
         header = read_header(waveform, matched)
         if header is None:  # a better channel estimate gains 2 dB, and discounts what an interferer hit
-            fit = fit_response(rows[:LONG_SYMBOLS], np.tile(long_points(waveform), (LONG_SYMBOLS, 1)))
-            noise = pool_noise(fit.residual, LONG_SYMBOLS - 1, NOISE_FLOOR)
-            response, _ = smooth_response(waveform, fit.response, noise / fit.energy)
-            header = read_header(waveform, rows[LONG_SYMBOLS:] * response.conj() / noise)
+            channel = estimate_channel(waveform, rows[:LONG_SYMBOLS], long_points(waveform))
+            header = read_header(waveform, rows[LONG_SYMBOLS:] * channel.response.conj() / channel.noise)
         return header
 
     def _is_wanted(self, header: Header) -> bool:

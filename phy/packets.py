@@ -8,11 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from phy.demodulate import LONG_SYMBOLS, Tuning, is_clipped, spectra, window_offsets
-from phy.estimate import NOISE_FLOOR, fit_response, pool_noise, smooth_response, unbiased_power
+from phy.demodulate import Tuning, is_clipped, spectra, window_offsets
+from phy.estimate import estimate_channel
+from phy.noise import NOISE_FLOOR
 from phy.sync import Preamble, Synchroniser
 from phy.training import long_points
-from phy.waveform import Floats, Waveform
+from phy.waveform import LONG_SYMBOLS, Floats, Waveform
 
 _MIN_MATCH = 0.7  # strict, for no header confirms these packets
 _BACKOFF = 6  # samples of the 32 in the guard: senders with several antennas shift theirs by up to 4
@@ -57,13 +58,12 @@ class PacketFinder:
         x = self._sync.samples(preamble.centre - _BACKOFF, LONG_SYMBOLS * size)
         tuning = Tuning(0, preamble.omega, preamble.dc, 1 / preamble.rms)
         rows = spectra(x, size, tuning, window_offsets(waveform, 0)[:LONG_SYMBOLS])[:, used]
-        fit = fit_response(rows, np.tile(long_points(waveform), (LONG_SYMBOLS, 1)))
-        noise = pool_noise(fit.residual, LONG_SYMBOLS - 1, NOISE_FLOOR / used.size)
-        power = unbiased_power(*smooth_response(waveform, fit.response, noise / fit.energy))
+        channel = estimate_channel(waveform, rows, long_points(waveform))
+        power = np.maximum(channel.power, NOISE_FLOOR)
         return Packet(
             start=preamble.start,
             cfo=preamble.omega / (2 * math.pi),
-            snr_db=10 * math.log10(power.sum() / noise.sum()),
-            power=np.maximum(power, NOISE_FLOOR / used.size) * preamble.rms**2,
+            snr_db=10 * math.log10(power.sum() / channel.noise.sum()),
+            power=power * preamble.rms**2,
             clipped=is_clipped(x),
         )

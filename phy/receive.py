@@ -12,16 +12,16 @@ from numpy.typing import ArrayLike, NDArray
 
 from phy import coding
 from phy.decoder import Decoded, decode_view
-from phy.demodulate import LONG_SYMBOLS, is_clipped
-from phy.frame import demodulate_frame
+from phy.demodulate import is_clipped
+from phy.frame import FrameDemodulator
 from phy.header import Kind, Tag
 from phy.layout import BurstLayout
 from phy.listener import Frame, Listener
 from phy.plan import SlotPlan, check_plan
-from phy.waveform import Floats, Indices, ModemError, Samples
+from phy.waveform import LONG_SYMBOLS, Floats, Indices, ModemError, Samples
 
 _SHOWN_POINTS = 384
-_MEASURE_EVERY = 8  # frames; finding the true error costs as much as sending the frame
+_MEASURE_EVERY = 16  # frames; finding the true error costs as much as sending the frame
 
 
 @dataclass(frozen=True)
@@ -75,6 +75,7 @@ class DataReceiver(Listener):
         self._copies: dict[int, _Copy] = {}
         self._whole = self._replaced = 0
         self._clipped, self._drift = False, 0.0
+        self._demodulator = FrameDemodulator(layout, plan)
 
     @property
     def done(self) -> bool:
@@ -107,18 +108,18 @@ class DataReceiver(Listener):
 
     def _take(self, frame: Frame) -> bool:
         layout, plan, number = self._layout, self._plan, frame.header.frame
-        heard = demodulate_frame(layout, plan, frame, self._offsets, self._drift)
-        whole = heard.whole == layout.symbols
+        heard = self._demodulator.run(frame, self._drift)
+        whole = heard.phase.size == layout.symbols
         if number in self._copies and not whole:
             return False
         part, views = layout.frame_bytes(number), []
         routine = len(self._copies) % _MEASURE_EVERY == 0
         for index, (view, carriers) in enumerate(zip(self._views, self._carriers, strict=True)):
-            points, noise_var = heard.points(carriers)
+            points, noise_var = heard.points(layout.waveform.data_columns[carriers])
             bits, code = plan.bits[carriers], int(plan.code[view])
             views.append(decode_view(points, noise_var, bits, code, part.stop - part.start, routine))
             if not self._points[index].size:
-                self._points[index] = _sample_points(points[: heard.whole], bits)
+                self._points[index] = _sample_points(points[: heard.phase.size], bits)
         flawless = all(decoded.ok.all() for decoded in views)
         if routine or not flawless:
             self._clipped |= is_clipped(frame.samples[LONG_SYMBOLS * layout.waveform.fft_size :])

@@ -2,19 +2,30 @@
 
 from __future__ import annotations
 
+import cmath
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from phy.demodulate import LONG_SYMBOLS, TRAINING_ROWS, is_clipped, retune, spectra
-from phy.estimate import NOISE_FLOOR, Fit, fit_response, pool_noise, smooth_response, unbiased_power
+from phy.demodulate import is_clipped, retune, spectra
+from phy.estimate import Channel, estimate_channel
 from phy.header import Kind, Tag
 from phy.listener import Frame, Listener
+from phy.noise import NOISE_FLOOR, median, pool_noise
 from phy.training import sounding_points
 from phy.transmit import sounding_amplitude
-from phy.waveform import QUIET_SYMBOLS, SOUNDING_SYMBOLS, Complexes, Floats, Indices, Waveform
+from phy.waveform import (
+    LONG_SYMBOLS,
+    QUIET_SYMBOLS,
+    SOUNDING_SYMBOLS,
+    TRAINING_ROWS,
+    Complexes,
+    Floats,
+    Indices,
+    Waveform,
+)
 
 _HIGHEST_CEILING_DB = 60.0
 
@@ -64,26 +75,20 @@ def _measure(waveform: Waveform, frame: Frame, offsets: Indices, amplitude: floa
     tuning, _ = retune(x, waveform, frame.tuning, SOUNDING_SYMBOLS)
     # One symbol is left for the echoes to die.
     quiet = np.arange(offsets[loud.size + 1], x.size - tuning.first - size + 1, size)
-    silence = x[tuning.first + quiet[0] :]
-    settled = replace(tuning, dc=complex(silence.mean(dtype=np.complex128)))
+    tuning = replace(tuning, dc=complex(x[tuning.first + quiet[0] :].mean(dtype=np.complex128)))
+    rows = spectra(x, size, tuning, np.concatenate([loud, quiet]))[:, used].astype(np.complex128)
     sent = np.concatenate([frame.training_points(waveform), sounding_points(waveform)])
-    rows = spectra(x, size, settled, np.concatenate([loud, quiet]))[:, used]
-    measured = np.mean(np.abs(rows[loud.size :]) ** 2, axis=0, dtype=np.float64)
-    fit, turn, gains = _fit_steadily(rows[: loud.size] * sent.conj(), loud, used)
-    draws = quiet.size
-    if np.median(measured) > 2 * np.median(fit.residual) + NOISE_FLOOR:
-        return None  # samples were lost, and something else lies where the silence should
-    if gains.min() < 0.5 * np.median(gains[:TRAINING_ROWS]):
+    steady, turn = _steady(rows[: loud.size] * sent.conj(), loud, used)
+    channel = estimate_channel(waveform, steady * sent, sent)
+    silence = np.mean(np.abs(rows[loud.size :]) ** 2, axis=0)
+    if not _is_whole(steady, channel, silence):
         return None
-    floor = NOISE_FLOOR / used.size
-    noise, residual = pool_noise(measured, draws, floor), pool_noise(fit.residual, loud.size - 1, floor)
-    response, variance = smooth_response(waveform, fit.response, residual / fit.energy)
-    power = unbiased_power(response, variance)
-    distortion, deviation = _distortion(power, noise, draws, fit.residual, loud.size - 1)
+    noise, power = pool_noise(silence, quiet.size), channel.power
+    distortion, deviation = _distortion(power, noise, quiet.size, channel.residual, loud.size - 1)
     stands_out = distortion > max(4 * deviation, 10 ** (-_HIGHEST_CEILING_DB / 10))
     data, unit = waveform.data_columns, tuning.scale * amplitude
     return ChannelEstimate(
-        response=response[data] / unit,
+        response=channel.response[data] / unit,
         gains=power[data] / unit**2,
         noise_w=noise[data] / tuning.scale**2,
         snr_ceiling_db=-10 * math.log10(distortion) if stands_out else None,
@@ -94,37 +99,38 @@ def _measure(waveform: Waveform, frame: Frame, offsets: Indices, amplitude: floa
     )
 
 
-def _fit_steadily(rows: Complexes, offsets: Indices, subcarriers: Indices) -> tuple[Fit, float, Floats]:
-    """Fit `rows` (symbols, used), heard over sent, after taking out the carrier's and the clock's drift.
+def _steady(rows: Complexes, offsets: Indices, subcarriers: Indices) -> tuple[Complexes, float]:
+    """`rows` (symbols, used), heard over sent, less the carrier's and the clock's drift; and the former.
 
-    Also returns the carrier's turn a sample, and each symbol's gain against the fit.
+    Only steady drift goes. Faster phase noise stays, to count towards the ceiling.
     """
     times = offsets - offsets.mean()
     # The first guess needs no phase to stay small; the second step is least squares.
-    turn = float(
-        np.angle(np.vdot(rows[TRAINING_ROWS:-4], rows[TRAINING_ROWS + 4 :])) / (times[-1] - times[-5])
-    )
+    turn = cmath.phase(np.vdot(rows[TRAINING_ROWS:-4], rows[TRAINING_ROWS + 4 :])) / (times[-1] - times[-5])
     rows = rows * np.exp(-1j * turn * times)[:, None]
-    response = rows.mean(axis=0)
-    weights = np.abs(response) ** 2 + 1e-300
-    turns = (times @ rows * response.conj()).imag / (times @ times) / weights
-    weights /= np.maximum(spread := rows.var(axis=0), np.median(spread) + 1e-300)
-    middle = float(weights @ subcarriers / weights.sum())
+    response, spread = rows.mean(axis=0), rows.var(axis=0)
+    power = np.abs(response) ** 2 + NOISE_FLOOR
+    turns = ((times[:, None] * rows).sum(axis=0) * response.conj()).imag / (times @ times) / power
+    weights = power / np.maximum(spread, 4 * median(spread) + NOISE_FLOOR)
+    middle, extra = weights @ subcarriers / weights.sum(), weights @ turns / weights.sum()
     levers = subcarriers - middle
-    slope = (weights * levers) @ turns / ((weights * levers) @ levers + 1e-300)
-    extra = float(weights @ turns / weights.sum())
-    rows *= np.exp(-1j * np.outer(times, extra + slope * levers))
-    fit = fit_response(rows, np.ones_like(rows))
-    gains = (rows @ (fit.response.conj() / np.maximum(spread, np.median(spread) * 4 + 1e-300))).real
-    return fit, turn + extra - slope * middle, gains
+    slope = (weights * levers) @ turns / ((weights * levers) @ levers)
+    angles = np.outer(times, extra + slope * levers)
+    return rows * (np.cos(angles) - 1j * np.sin(angles)), float(turn + extra - slope * middle)
+
+
+def _is_whole(rows: Complexes, channel: Channel, silence: Floats) -> bool:
+    """Whether every symbol, and then the silence, lies where it should: lost samples would shift them."""
+    matches = (rows * (channel.response.conj() / channel.noise)).real.sum(axis=1)
+    all_there = matches.min() > 0.6 * median(matches[:TRAINING_ROWS]) > 0
+    return bool(all_there and median(silence) < 1.5 * median(channel.residual) + NOISE_FLOOR)
 
 
 def _distortion(
     power: Floats, noise: Floats, noise_draws: int, residual: Floats, residual_draws: int
 ) -> tuple[float, float]:
     """The share of the signal's power by which the residual exceeds the noise, and its deviation."""
-    rough = max(float(np.median(residual - noise) / np.mean(power)), 0.0)
-    expected = noise + rough * np.mean(power)
+    expected = noise + max(median(residual - noise), 0.0)
     weights = power / expected**2
     total = float(weights @ power) + 1e-300
     variance = weights**2 @ (expected**2 / residual_draws + noise**2 / noise_draws)

@@ -30,7 +30,7 @@ _EARLIEST, _LATEST = -2, 8  # where the first long symbol may start, from a bord
 _BATCH = 64
 _MIN_DROP = 0.3
 _MIN_REPEAT = 0.35  # correlation of the two long symbols; noise alone gives 0.11
-_MAX_VALUE = 1e15  # beyond this a square overflows float32
+_MAX_WORD = int(np.float32(1e15).view(np.int32))  # beyond this a square overflows float32
 
 
 @dataclass(frozen=True)
@@ -77,8 +77,8 @@ class Synchroniser:
             self._buffer[: kept.size] = kept
             self._origin, self._filled = self._origin + passed, kept.size
         room = self._buffer[self._filled : self._filled + new.size]
-        room[:] = new
-        _erase_faults(room.view(np.uint32), int(np.float32(_MAX_VALUE).view(np.uint32)))
+        new.flags.writeable = False  # one specialisation for both kinds of array; this is only our view
+        _copy_finite(new.view(np.int32), room.view(np.int32))
         self._filled += new.size
 
     def find(self) -> Preamble | None:
@@ -103,15 +103,15 @@ class Synchroniser:
 
 @lru_cache(maxsize=16)
 def _template(waveform: Waveform) -> Parts:
-    symbol = to_time(waveform, long_points(waveform)) / waveform.fft_size
+    symbol = to_time(waveform, long_points(waveform)[0]) / waveform.fft_size
     return np.array([symbol.real, symbol.imag], np.float32)
 
 
 @njit(cache=True, nogil=True)
-def _erase_faults(words: NDArray[np.uint32], limit: int) -> None:
-    """Zero each float, given as its bits, that is NaN or larger than `limit`."""
+def _copy_finite(words: NDArray[np.int32], out: NDArray[np.int32]) -> None:
+    """Copy floats, given as their bits, with zero for each that is NaN or huge."""
     for at in range(words.size):
-        words[at] = words[at] if np.int32(words[at] & 0x7FFFFFFF) <= np.int32(limit) else 0
+        out[at] = words[at] if np.int32(words[at] & 0x7FFFFFFF) <= np.int32(_MAX_WORD) else np.int32(0)
 
 
 Match = tuple[int, int, float, complex, float]  # the fields of a Preamble; rms 0 means none

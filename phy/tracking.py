@@ -1,4 +1,4 @@
-"""Follows a frame's phase and timing by its pilots, and equalises its data.
+"""Follows a frame's phase and timing by its pilots.
 
 Time counts symbols from the middle of the training, where the channel was measured. Subcarrier k of
 the symbol at time t is turned by phase(t) + k·slope·t; the slope comes from the sample clocks.
@@ -19,28 +19,56 @@ _BLOCKS = 32
 
 
 @njit(cache=True, nogil=True, fastmath=True)
-def whole_symbols(pilots: Complexes, weights: Floats, expected: float) -> tuple[int, float]:
-    """How many symbols come before the pilots stop making sense, and their mean turn a symbol.
+def read_pilots(rows: Samples, subcarriers: Indices, sent: Complexes) -> Complexes:
+    """(symbols, P) heard over sent, from `rows` (symbols, fft_size) and `sent` (symbols, P)."""
+    pilots = np.empty(sent.shape, np.complex128)
+    for at in range(subcarriers.size):
+        scale = 1 / (sent[0, at].real ** 2 + sent[0, at].imag ** 2)
+        for symbol in range(len(sent)):
+            pilots[symbol, at] = rows[symbol, subcarriers[at]] * sent[symbol, at].conjugate() * scale
+    return pilots
 
-    Args:
-        pilots: (symbols, P) heard over sent.
-        weights: (P,) inverse noise.
-        expected: the weighted sum of the pilots' powers that the training promises.
-    """
-    products, total = np.zeros(len(pilots), np.complex128), 0j
+
+@njit(cache=True, nogil=True, fastmath=True)
+def weigh_pilots(
+    response: Complexes, energy: Floats, residual: Floats, columns: Indices, power_w: Floats, usual: float
+) -> tuple[Floats, float]:
+    """Each pilot's inverse noise (P,), and the sum of their SNRs, from a fit (used,) to the training."""
+    weights, snr = np.empty(columns.size), 0.0
+    for at, column in enumerate(columns):
+        noise = residual[column] if residual[column] > 4 * usual else usual  # an interferer may sit on it
+        weights[at] = power_w[at] / noise
+        snr += weights[at] * (
+            response[column].real ** 2 + response[column].imag ** 2 - noise / energy[column]
+        )
+    return weights, max(snr, 0.01)
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def whole_symbols(pilots: Complexes, weights: Floats, snr: float) -> tuple[int, float]:
+    """How many symbols come before `pilots` (symbols, P) stop making sense, and their turn a symbol."""
+    products, bars = np.zeros(len(pilots), np.complex128), np.zeros(len(pilots))
+    total = 0j
     for symbol in range(1, len(pilots)):
+        energy = -float(weights.size)
         for at in range(weights.size):
-            products[symbol] += pilots[symbol, at] * pilots[symbol - 1, at].conjugate() * weights[at]
-        total += products[symbol]
-    turn = cmath.phase(total)
-    back, score, best, whole = cmath.rect(1.0, -turn), 0.0, 0.0, 0
+            value = pilots[symbol, at]
+            products[symbol] += value * pilots[symbol - 1, at].conjugate() * weights[at]
+            energy += (value.real**2 + value.imag**2) * weights[at]
+        bars[symbol] = max(snr, energy - snr - weights.size) / 2  # shifted data is louder than the pilots
+        total += products[symbol] * (1 / bars[symbol] ** 2)
+    back, score, best, whole = cmath.rect(1.0, -cmath.phase(total)), 0.0, 0.0, 2
     for symbol in range(1, len(pilots)):
-        score += (products[symbol] * back).real - expected / 2
+        score += (products[symbol] * back).real - bars[symbol]
         if score >= best:
             best, whole = score, symbol + 1
-    # Noise alone takes the score this far below its best in one frame of 100,000.
-    allowed = 12 * (1 + weights.size / (2 * expected)) + expected / 4
-    return (whole if best - score > allowed else len(pilots)), turn
+    # Noise alone hardly ever takes the score this far below its best.
+    if snr < 2 or best - score < 24 * (1 + weights.size / snr) + snr / 4:
+        whole = len(pilots)
+    total = 0j
+    for symbol in range(whole):
+        total += products[symbol]
+    return whole, cmath.phase(total)
 
 
 @njit(cache=True, nogil=True, fastmath=True)
@@ -104,17 +132,31 @@ def _slope_scores(
 
 @njit(cache=True, nogil=True, fastmath=True)
 def combine(
-    pilots: Complexes, matched: Complexes, subcarriers: Indices, slope: float, time: float
-) -> Complexes:
-    """(symbols,) Σ pilots·`matched`, with the slope taken out. The first symbol is at `time`."""
-    out = np.zeros(len(pilots), np.complex128)
+    pilots: Complexes,
+    weights: Floats,
+    response: Complexes,
+    variance: Floats,
+    subcarriers: Indices,
+    slope: float,
+    time: float,
+) -> tuple[Complexes, float]:
+    """What the pilots share (symbols,) once the slope is out: near 1 at time 0, with the variance returned.
+
+    `response` and its `variance` (P,) come from the training. The first symbol is at `time`.
+    """
+    out, strength, doubt = np.zeros(len(pilots), np.complex128), 1e-30, 0.0
     for at in range(subcarriers.size):
-        phasor = matched[at] * cmath.rect(1.0, -subcarriers[at] * slope * time)
+        power = response[at].real ** 2 + response[at].imag ** 2
+        strength, doubt = strength + weights[at] * power, doubt + weights[at] ** 2 * power * variance[at]
+    for at in range(subcarriers.size):
+        phasor = response[at].conjugate() * cmath.rect(
+            weights[at] / strength, -subcarriers[at] * slope * time
+        )
         turn = cmath.rect(1.0, -subcarriers[at] * slope)
         for symbol in range(len(pilots)):
             out[symbol] += pilots[symbol, at] * phasor
             phasor *= turn
-    return out
+    return out, doubt / (2 * strength**2)
 
 
 @njit(cache=True, nogil=True, fastmath=True)
@@ -206,25 +248,3 @@ def _smooth(values: Floats) -> tuple[Floats, float, float]:
         for at in range(values.size - 2, -1, -1):
             out[at] += (1 - max(gain, 1 / (at + 1))) * (out[at + 1] - out[at])
     return out, gain, gain**2 * errors[best] / values.size
-
-
-@njit(cache=True, nogil=True, fastmath=True)
-def equalise(
-    rows: Samples, subcarriers: Indices, inverse: Complexes, common: Samples, slope: float, time: float
-) -> Samples:
-    """(symbols, n) from `rows` (symbols, fft_size): times `inverse` (n,) and `common` (symbols,)."""
-    count = subcarriers.size
-    out, bins = np.empty((len(rows), count), np.complex64), np.empty(count, np.uintp)
-    taps, turns = np.empty(count, np.complex64), np.empty(count, np.complex64)
-    for at in range(count):
-        bins[at] = subcarriers[at] % rows.shape[1]
-        taps[at] = inverse[at] * cmath.rect(1.0, -subcarriers[at] * slope * time)
-        turns[at] = cmath.rect(1.0, -subcarriers[at] * slope)
-    for symbol in range(len(rows)):
-        row, spin = out[symbol], common[symbol]
-        for at in range(count):
-            row[at] = rows[symbol, bins[at]]
-        for at in range(count):
-            row[at] *= taps[at] * spin
-            taps[at] *= turns[at]
-    return out

@@ -7,9 +7,8 @@ from functools import lru_cache
 
 import numpy as np
 import scipy.fft
-from numpy.typing import NDArray
 
-from phy.waveform import SOUNDING_SYMBOLS, Floats, Samples, Waveform
+from phy.waveform import LONG_SYMBOLS, SOUNDING_SYMBOLS, Floats, Samples, Waveform
 
 # Signs in ascending order of subcarrier; the short field is on every fourth. Those of wifi are 802.11a's.
 # Those of full64 come from a local search for low peak power: 2.3 and 3.0 dB over the mean.
@@ -24,15 +23,15 @@ def _signs(text: str) -> Floats:
     return np.array([1.0 if sign == "+" else -1.0 for sign in text])
 
 
-def fixed_bits(purpose: str, count: int) -> NDArray[np.uint8]:
-    """(count,) random-looking bits that depend on `purpose` alone, on any machine and library version."""
-    digest = hashlib.shake_128(purpose.encode()).digest(-(-count // 8))
-    return np.unpackbits(np.frombuffer(digest, np.uint8), count=count)
+def fixed_bytes(purpose: str, count: int) -> bytes:
+    """Random-looking bytes that depend on `purpose` alone, on any machine and library version."""
+    return hashlib.shake_128(purpose.encode()).digest(count)
 
 
-def qpsk(bits: NDArray[np.uint8]) -> Samples:
-    """(..., n) points of unit power from `bits` (..., 2n). A zero bit is positive."""
-    return (np.float32(0.5**0.5) - np.float32(2**0.5) * bits.astype(np.float32)).view(np.complex64)
+def _fixed_points(purpose: str, rows: int, columns: int) -> Samples:
+    count = 2 * rows * columns
+    bits = np.unpackbits(np.frombuffer(fixed_bytes(purpose, -(-count // 8)), np.uint8), count=count)
+    return (0.5**0.5 - 2**0.5 * bits.astype(np.float32)).view(np.complex64).reshape(rows, columns)
 
 
 @lru_cache(maxsize=16)
@@ -46,21 +45,20 @@ def short_training(waveform: Waveform) -> Samples:
 
 @lru_cache(maxsize=16)
 def long_points(waveform: Waveform) -> Samples:
-    """(used,) the long training symbol, ±1."""
-    return _signs(_LONG[waveform.name]).astype(np.complex64)
+    """(LONG_SYMBOLS, used) the long training symbols, alike and ±1."""
+    return np.tile(_signs(_LONG[waveform.name]).astype(np.complex64), (LONG_SYMBOLS, 1))
 
 
 @lru_cache(maxsize=16)
 def pilot_points(waveform: Waveform, symbols: int) -> Samples:
     """(symbols, pilots) of unit power. They never repeat, so that lost or repeated samples show."""
-    return qpsk(fixed_bits("pilots", 2 * symbols * len(waveform.pilots))).reshape(symbols, -1)
+    return _fixed_points("pilots", symbols, len(waveform.pilots))
 
 
 @lru_cache(maxsize=16)
 def sounding_points(waveform: Waveform) -> Samples:
     """(SOUNDING_SYMBOLS, used) of unit power. They peak as data does, and so meet the same distortion."""
-    count = 2 * SOUNDING_SYMBOLS * waveform.used_subcarriers.size
-    return qpsk(fixed_bits("sounding", count)).reshape(SOUNDING_SYMBOLS, -1)
+    return _fixed_points("sounding", SOUNDING_SYMBOLS, waveform.used_subcarriers.size)
 
 
 def to_time(waveform: Waveform, points: Samples) -> Samples:

@@ -74,7 +74,7 @@ def data_burst(layout: BurstLayout, plan: SlotPlan, tag: Tag, payloads: NDArray[
 def _preamble(waveform: Waveform, amplitudes: NDArray[np.float32]) -> Samples:
     short = short_training(waveform) * np.float32(math.hypot(*amplitudes.tolist()))
     long = to_time(waveform, long_points(waveform) * amplitudes)
-    return np.concatenate([short, long[waveform.fft_size // 2 :], long, long])
+    return np.concatenate([short, long[0, waveform.fft_size // 2 :], *long])
 
 
 def _write_header(

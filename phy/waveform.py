@@ -15,7 +15,9 @@ Complexes = NDArray[np.complex128]
 Indices = NDArray[np.int64]
 
 SPACING_HZ = 312.5e3
+LONG_SYMBOLS = 2
 HEADER_SYMBOLS = 2
+TRAINING_ROWS = LONG_SYMBOLS + HEADER_SYMBOLS  # known to a receiver once it has read the header
 SOUNDING_SYMBOLS = 16
 # The noise estimate, not the gain estimate, limits a sounding, so most of the burst is silence.
 QUIET_SYMBOLS = 28

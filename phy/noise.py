@@ -1,0 +1,50 @@
+"""Noise for each subcarrier, averaged over its neighbours as far as the evidence allows."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numba import njit
+
+from phy.waveform import Floats
+
+NOISE_FLOOR = 1e-11  # a subcarrier's, in a signal of unit power: float32 samples hold little more
+_STEP_COST = 7.0  # the log-likelihood that a step in the noise must earn
+
+
+def pool_noise(measured: Floats, draws: int) -> Floats:
+    """(n,) noise from `measured` (n,), each the mean of `draws` squares.
+
+    Neighbours share one mean unless a step is clearly there. White noise so gets a single figure,
+    while an interferer, its skirts or a filter's edge keep their own.
+    """
+    return _pool(np.maximum(measured, NOISE_FLOOR, dtype=np.float64), int(draws))
+
+
+def median(values: Floats) -> float:
+    """The middle of `values` (n,), several times as fast as numpy's on so few."""
+    return float(np.sort(values)[values.size // 2])
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _pool(measured: Floats, draws: int) -> Floats:
+    """The likeliest piecewise-constant level, by dynamic programming over the last step's place."""
+    count = measured.size
+    cost, begins, out = np.zeros(count + 1), np.zeros(count + 1, np.int64), np.empty(count)
+    for end in range(1, count + 1):
+        total, cost[end] = 0.0, 1e300
+        for begin in range(end - 1, -1, -1):
+            total += measured[begin]
+            trial = cost[begin] + draws * (end - begin) * math.log(total / (end - begin)) + _STEP_COST
+            if trial < cost[end]:
+                cost[end], begins[end] = trial, begin
+    end = count
+    while end:
+        begin, total = begins[end], 0.0
+        for at in range(begin, end):
+            total += measured[at]
+        for at in range(begin, end):
+            out[at] = total / (end - begin)
+        end = begin
+    return out
