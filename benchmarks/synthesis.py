@@ -36,7 +36,7 @@ def plain_side(image, disparity, offset):
     disparity = disparity[rows, from_background(disparity, np.isfinite(disparity))]
     targets = np.floor(columns - offset * np.nan_to_num(disparity) + 0.5).astype(int)
     inside = (targets >= 0) & (targets < width)
-    warped = np.full(height * width, -1, np.float32)
+    warped = np.full(height * width, -9, np.float32)
     np.fmax.at(warped, (rows * width + targets)[inside], disparity[inside])
     warped = warped.reshape(height, width)
     source = np.clip(columns + offset * warped, 0, width - 1.001)

@@ -24,7 +24,6 @@ class _Seat:
     player: Player
     movie: Movie | None
     screen: Pixels
-    thumbnail_gop: int = -1
 
 
 class Audience:
@@ -50,6 +49,8 @@ class Audience:
 
     def watch(self, slot: int, user: int, request: float, received: Received) -> Quality:
         """Play one slot for a user, numbered from 0. `received` is empty if the user got nothing."""
+        # A GOP's last picture shows all the damage that the GOP has suffered.
+        wants_thumbnail = user not in self._seats or (slot + 1) % self._form.settings.gop_slots == 0
         seat = self._seats.get(user) or self._seat(user)
         pictures = seat.player.play(slot, request, received)
         scores = []
@@ -59,9 +60,7 @@ class Audience:
             scores.append(compare(seat.screen[..., 0], reference[..., 0]))
             if seat.movie:
                 seat.movie.add(seat.screen)
-        gop, jpeg = slot // self._form.settings.gop_slots, None
-        if gop != seat.thumbnail_gop:
-            seat.thumbnail_gop, jpeg = gop, thumbnail(seat.screen)
+        jpeg = thumbnail(seat.screen) if wants_thumbnail else None
         error, ssim = np.mean(scores, axis=0)
         stalls = sum(picture is None for picture in pictures)
         return Quality(psnr_db(error), float(ssim), len(pictures), stalls, jpeg)

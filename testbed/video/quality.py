@@ -27,7 +27,7 @@ class Quality:
     ssim: float
     frames: int  # shown in the slot
     stalls: int  # of those, how many repeated the last picture for want of a new one
-    thumbnail: bytes | None  # JPEG, once a GOP
+    thumbnail: bytes | None  # JPEG, in the first slot and at the end of each GOP
 
 
 def psnr_db(mean_squared_error: float) -> float:
