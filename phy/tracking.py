@@ -79,7 +79,7 @@ def clock_slope(pilots: Complexes, weights: Floats, subcarriers: Indices, turn: 
     means, phasor, back = np.zeros((count, blocks), np.complex128), 1 + 0j, cmath.rect(1.0, -turn)
     for symbol in range(blocks * length):
         for at in range(count):
-            means[at, symbol // length] += pilots[symbol, at] * phasor * weights[at]
+            means[at, symbol // length] += pilots[symbol, at] * phasor * math.sqrt(weights[at])
         phasor *= back
     step = 1.5 / ((subcarriers[-1] - subcarriers[0]) * blocks * length)
     reach = int(limit / step) + 1
@@ -100,9 +100,9 @@ def clock_slope(pilots: Complexes, weights: Floats, subcarriers: Indices, turn: 
     strength = 0.0
     for at in range(count):
         for block in range(blocks):
-            strength += (means[at, block].real ** 2 + means[at, block].imag ** 2) / weights[at]
+            strength += means[at, block].real ** 2 + means[at, block].imag ** 2
     # A short or faint frame says little about the clocks: lean towards their being right.
-    information = 2 * curvature * blocks / max(strength, 1e-300)
+    information = 2 * curvature * blocks / max(length * strength, 1e-300)
     return slope * information / (information + (3 / limit) ** 2)
 
 
