@@ -7,11 +7,24 @@ import signal
 import time
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from testbed.cli._common import console, progress
 
 if TYPE_CHECKING:
     from testbed.bench import Bench
     from testbed.scenario import Scenario
+    from testbed.store.reader import StoredRun
+    from testbed.validation.offsets import Runner
+
+OutOption = Annotated[
+    Path | None,
+    typer.Option(
+        "--out", metavar="DIR", help="Where to store the results; a new folder in runs/ by default."
+    ),
+]
 
 
 def new_folder(kind: str = "") -> Path:
@@ -42,3 +55,17 @@ def interrupt_on_signals() -> None:
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # respect nohup
             signal.signal(number, signal.default_int_handler)
+
+
+def runner_in(folder: Path, bench: Bench | None) -> Runner:
+    """Return a function that runs a scenario with a progress bar, and stores it by name under `folder`."""
+    from testbed.control.run import Watcher, execute
+
+    def run(scenario: Scenario, name: str) -> StoredRun:
+        with progress(name or "Slots", scenario.run.slots) as advance:
+            return execute(
+                scenario, folder / name, bench, Watcher(progress=advance, say=console(stderr=True).print)
+            )
+
+    interrupt_on_signals()
+    return run

@@ -1,7 +1,6 @@
 """`viewcast run`."""
 
 from contextlib import ExitStack
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -17,7 +16,7 @@ from testbed.cli._common import (
     print_json,
     progress,
 )
-from testbed.cli._running import interrupt_on_signals, new_folder, scenario_and_bench
+from testbed.cli._running import OutOption, interrupt_on_signals, new_folder, scenario_and_bench
 from testbed.cli._summary import print_summary
 from testbed.errors import InputError, require
 
@@ -26,10 +25,7 @@ def command(
     scenario_file: ScenarioArgument = None,
     slots: SlotsOption = None,
     seed: SeedOption = None,
-    out: Annotated[
-        Path | None,
-        typer.Option(metavar="DIR", help="Where to store the run; a new folder in runs/ by default."),
-    ] = None,
+    out: OutOption = None,
     overrides: SetOption = None,
     bench: BenchOption = None,
     realtime: Annotated[bool, typer.Option("--realtime", help="Pace the slots by the clock.")] = False,

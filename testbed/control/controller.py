@@ -122,7 +122,9 @@ class Controller:
                     policy, self._problem, self._draws(), replace(self._pricing(), max_outage=0.0)
                 )
             except InfeasibleError as error:
-                raise rate_error(self._scenario, error.fraction, self._describe_limits()) from error
+                raise rate_error(
+                    self._scenario, policy.name, error.fraction, self._describe_limits()
+                ) from error
         fractions = []
         for channel in channels:
             groups = served_groups(choice.selection, channel.served).values()
@@ -133,7 +135,7 @@ class Controller:
             except InfeasibleError as error:
                 fractions.append(error.fraction)
         if len(fractions) > MAX_OUTAGE * len(channels):
-            raise rate_error(self._scenario, min(fractions), self._describe_limits())
+            raise rate_error(self._scenario, policy.name, min(fractions), self._describe_limits())
         return choice
 
     def _arm(self, slot: int) -> Arm:

@@ -16,6 +16,14 @@ from testbed.scenario import Scenario, with_keys
 MAX_BURST_S = 0.25
 
 
+class RateError(InputError):
+    """The modem cannot carry the views that a policy chose."""
+
+    def __init__(self, message: str, policy: str = "") -> None:
+        super().__init__(message)
+        self.policy = policy
+
+
 def link_of(scenario: Scenario) -> Link:
     """Return the link that carries the scenario's rate. Raises `InputError` if the modem cannot frame it."""
     radio, slot_s, rate_bps = scenario.radio, scenario.model.slot_s, scenario.video.rate_bps
@@ -57,7 +65,7 @@ def _check_model(scenario: Scenario, waveform: phy.Waveform) -> None:
         )
 
 
-def rate_error(scenario: Scenario, fraction: float, limits: str) -> InputError:
+def rate_error(scenario: Scenario, policy: str, fraction: float, limits: str) -> RateError:
     """Word the refusal of a rate of which only `fraction` of the coded bits fit within `limits`."""
     asked_bps = scenario.video.rate_bps
     cause = f"the modem cannot reach {asked_bps / 1e6:.4g} Mbit/s a view on {scenario.radio.waveform}{limits}"
@@ -67,10 +75,11 @@ def rate_error(scenario: Scenario, fraction: float, limits: str) -> InputError:
     while (rate_bps := round_down(0.97 * rate_bps, 3)) >= 1e3:
         layout = burst_layout(link_of(with_keys(scenario, {"video.rate_bps": rate_bps})))
         if (layout.coded_bits_per_symbol <= fitting).all():
-            return InputError(
+            return RateError(
                 f"{cause}; {rate_bps / 1e6:g} Mbit/s would fit. Set video.rate_bps = {rate_bps / 1e6:g}e6, "
-                "or ask for fewer views."
+                "or ask for fewer views.",
+                policy,
             )
-    return InputError(
-        f"{cause}, nor any useful rate. Ask for fewer views, raise the limit or lower the path loss."
+    return RateError(
+        f"{cause}, nor any useful rate. Ask for fewer views, raise the limit or lower the path loss.", policy
     )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -16,7 +17,7 @@ from testbed.files.packing import Array
 from testbed.messages.types import ChannelReport, Sound
 from testbed.scenario import Scenario
 
-_DRAWS = 32
+DRAWS = 32
 _STEP = 10.0  # between one try and the next
 _TRIES = 3
 _SEARCH_SLOTS = 10  # how often to try harder for a user who has stopped hearing
@@ -46,7 +47,7 @@ class _Track:
     distortion: float = 0.0  # this and the next: sums weighted by 1 / variance, slowly forgotten
     weight: float = 0.0
     hears: bool = True
-    draws: deque[Array] = field(default_factory=lambda: deque(maxlen=_DRAWS))
+    draws: deque[Array] = field(default_factory=lambda: deque(maxlen=DRAWS))
 
     def add(self, gains: Array, noise_w: Array, report: ChannelReport) -> float:
         """Take in one report, and return its level."""
@@ -69,6 +70,19 @@ class _Track:
         if self.distortion <= 3 * math.sqrt(self.weight):
             return math.inf
         return min(max(-10 * math.log10(self.distortion / self.weight), 0.0), 100.0)
+
+
+def stack_draws(by_user: Sequence[Sequence[Array]]) -> Array:
+    """Join each user's rows (N,) as (draws, K, N), repeating those of a user who has fewer.
+
+    A user with none gets the best of the others', so that it is given views but does not drive their price.
+    """
+    count = max(map(len, by_user))
+    known = {
+        user: np.resize(np.array(rows), (count, len(rows[0]))) for user, rows in enumerate(by_user) if rows
+    }
+    best = np.max(list(known.values()), axis=0)
+    return np.stack([known.get(user, best) for user in range(len(by_user))], axis=1)
 
 
 class Sounder:
@@ -140,11 +154,8 @@ class Sounder:
         self.power_w = min(max(wanted_w, _LEAST_W), self.most_w)
 
     def draws(self, served: list[int]) -> Array:
-        """Return recent H / noise, (draws, K, N). A user not in `served` gets the best of the others'."""
-        count = max(len(self._tracks[user].draws) for user in served)
-        rows = {u: np.resize(np.array(self._tracks[u].draws), (count, self._shape[1])) for u in served}
-        best = np.max(list(rows.values()), axis=0)
-        return np.stack([rows.get(user, best) for user in range(self._shape[0])], axis=1)
+        """Return the recent H / noise of the users in `served`, (draws, K, N)."""
+        return stack_draws([track.draws if user in served else () for user, track in enumerate(self._tracks)])
 
     def _fire(
         self, slot: int, attempt: int, power_w: float, users: list[int]

@@ -3,7 +3,7 @@
 from testbed.files.documents import parse_toml, read_json, read_toml
 from testbed.files.settings import Settings, check_version, convert, suggestion
 from testbed.files.table import Table, read_table
-from testbed.files.text import read_text, write_atomic
+from testbed.files.text import read_text, replacing, write_atomic
 
 __all__ = [
     "Settings",
@@ -15,6 +15,7 @@ __all__ = [
     "read_table",
     "read_text",
     "read_toml",
+    "replacing",
     "suggestion",
     "write_atomic",
 ]

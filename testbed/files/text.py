@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import codecs
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import IO
 
 from testbed.errors import InputError, RunError
 
@@ -59,6 +62,13 @@ def _decode(data: bytes) -> str:
 
 def write_atomic(path: Path | str, data: bytes) -> None:
     """Write a whole file, so that a crash leaves either the old one or the new."""
+    with replacing(path) as file:
+        file.write(data)
+
+
+@contextmanager
+def replacing(path: Path | str) -> Iterator[IO[bytes]]:
+    """Yield a file that takes the place of `path` only once it is complete."""
     path = Path(path)
     draft = path.with_name(f".{path.name}.{os.getpid()}.part")
     try:
@@ -68,7 +78,7 @@ def write_atomic(path: Path | str, data: bytes) -> None:
         raise InputError(f"cannot write {path}: {error.strerror}. Choose another place.") from error
     try:
         with file:
-            file.write(data)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)

@@ -54,7 +54,8 @@ class Node(ABC, Generic[RadioT]):
     def __init__(self, node: int, address: str, keys: Path | None = None) -> None:
         check_secured(address, keys)
         self.node = node
-        self._socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.DEALER)
+        context: zmq.Context[zmq.Socket[bytes]] = zmq.Context.instance()
+        self._socket = context.socket(zmq.DEALER)
         self._socket.linger = 0
         self._socket.immediate = True
         self._socket.ipv6 = "[" in address
