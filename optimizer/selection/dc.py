@@ -12,10 +12,10 @@ from optimizer.selection.local import shortest_paths
 from optimizer.selection.problem import Floats, SelectionProblem
 from optimizer.selection.result import Choice
 
-STARTS = 20
+STARTS = 32
 MAX_VARIABLES = 1500
 # A low first penalty finds the optimum most often, but sends all starts the same way; a high one scatters them.
-_FIRST_PENALTIES = (1.0, 2.0, 4.0, 12.0)
+_FIRST_PENALTIES = (1.0, 2.0, 3.0, 6.0)
 _PENALTY_GROWTH = 1.6
 _MAX_STEPS = 30
 _WHOLE = 1e-2
@@ -100,11 +100,18 @@ class _ConvexStep:
         self.columns = np.argsort(probed["c"] - self.data["c"])[-len(pairs) :]
 
     def random_point(self, rng: np.random.Generator) -> Floats:
-        """A random y that meets (3) to (5)."""
-        y: Floats = rng.exponential(size=self.user.size)
+        """A random y that meets (3) to (5).
+
+        All users favour the same few views, requested ones above all. Starts drawn for each user apart seldom
+        agree on a view to share, and miss the optimum far more often when mean gains differ.
+        """
+        favour = rng.lognormal(0, 3, self.view.max() + 1)
+        favour[self.view[self.offset == 0]] *= 30
+        eagerness = 10 ** rng.uniform(0, 2.5)  # to render
+        y: Floats = favour[self.view]
         for user in range(self.user[-1] + 1):
             left, direct, right = ((self.user == user) & (np.sign(self.offset) == s) for s in (-1, 0, 1))
-            y[direct] = rng.random() if left.any() else 1.0
+            y[direct] /= y[direct] + eagerness * min(y[left].sum(), y[right].sum())
             for side in (left, right):
                 y[side] *= (1 - y[direct]) / (y[side].sum() or 1.0)
         return y
