@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import csv
 import re
 from collections import Counter
 from typing import Any
@@ -12,19 +13,27 @@ from numpy.typing import NDArray
 from testbed.captures.capture import Capture, Packet, assemble, signed
 from testbed.errors import InputError
 
-_ROW = re.compile(r'CSI_DATA"? *(?P<mark>[,;\t|])(?P<fields>[^\[\n]*)\[(?P<values>[^\[\]\n]*)\]')
 _START = re.compile(r'CSI_DATA"? *[,;\t|]')
+_VALUES = re.compile(r"\[([^\[\]]{200,})\]")
 _ADDRESS = re.compile(r"(?:[0-9a-f]{2}:){5}[0-9a-f]{2}", re.IGNORECASE)
 _LENGTHS = (128, 256, 376, 380, 384, 612)  # values in a row; the legacy training field's 128 come first
-_CLOCK_FIELD = 17  # local_timestamp, counted from after the row's first field
+# The radio's clock. The other one, real_timestamp, may have lost the zeros after its point.
+_CLOCK, _CLOCK_COLUMN = "local_timestamp", 18
+_MICROS = re.compile(r"(-?[0-9]{1,12}|[0-9]{1,3}(?:\D[0-9]{3}){1,3})(?:[.,]0{1,2})?")
 _SUBCARRIERS = signed(26)
 # The guard band's columns in each order, less those that the other order's guard or the garbage shares.
 _FFT_GUARD, _CENTRED_GUARD = [28, 29, 30, 31, 33, 34, 35, 36], [2, 3, 4, 60, 61, 62, 63]
 
 
+def _is_row(line: str) -> bool:
+    return _CLOCK not in line and bool(
+        _START.search(line) or (_VALUES.search(line) and _ADDRESS.search(line))
+    )
+
+
 def matches(text: str) -> bool:
-    """Does any line start a row of channel data?"""
-    return bool(_START.search(text))
+    """Is any line a row of channel data?"""
+    return ("[" in text or "CSI_DATA" in text) and any(map(_is_row, text.split("\n")))
 
 
 def _columns(values: str) -> NDArray[Any] | None:
@@ -37,28 +46,34 @@ def _columns(values: str) -> NDArray[Any] | None:
     return np.asarray(np.array(numbers[1:128:2]) + 1j * np.array(numbers[0:128:2]))
 
 
-def _time_s(fields: list[str]) -> float:
-    """The radio's clock. The other one, real_timestamp, may have lost the zeros after its point."""
-    micros = "".join(fields[_CLOCK_FIELD : _CLOCK_FIELD + 1]).strip('" ')
-    return int(micros) * 1e-6 if re.fullmatch(r"-?[0-9]{1,12}", micros) else np.nan
+def _cells(line: str) -> list[str]:
+    line = _VALUES.sub("", line)[:1000]
+    return [cell.strip() for cell in next(csv.reader([line], delimiter=max(",;\t|", key=line.count)), [])]
+
+
+def _time_s(line: str, column: int) -> float:
+    micros = _MICROS.fullmatch("".join(_cells(line)[column : column + 1]))
+    return int(re.sub(r"[^-0-9]|(?<=.)-", "", micros[1])) * 1e-6 if micros else np.nan
 
 
 def parse(text: str) -> Capture:
     """Read a whole log. Only each packet's legacy training field is used, which is always 20 MHz wide."""
-    last = text.rpartition("\n")[2]
-    if (_START.search(last) and not _ROW.search(last)) or (last and "CSI_DATA".startswith(last)):
+    lines = text.split("\n")
+    if (_is_row(last := lines[-1]) and "]" not in last) or (last and "CSI_DATA".startswith(last)):
         raise InputError("is truncated in its last line. Delete that line, or copy the file again.")
-    packets, senders, any_fft_order = [], set(), False
-    for row in _ROW.finditer(text):
-        columns = _columns(row["values"])
+    header = next((_cells(line) for line in lines if _CLOCK in line), [])
+    clock = header.index(_CLOCK) if _CLOCK in header else _CLOCK_COLUMN
+    rows, packets, senders, any_fft_order = list(filter(_is_row, lines)), [], set(), False
+    for row in rows:
+        columns = _columns(found[1]) if (found := _VALUES.search(row)) else None
         if columns is None or not columns[2:].any():
             continue
         fft_order = np.abs(columns[_FFT_GUARD]).mean() < np.abs(columns[_CENTRED_GUARD]).mean()
         any_fft_order |= bool(fft_order)
         response = columns[None, _SUBCARRIERS + (0 if fft_order else 32)]
-        packets.append(Packet(_time_s(row["fields"].split(row["mark"])), 20, [(0, 0)], response))
-        senders.update(_ADDRESS.findall(row["fields"].lower())[:1])
-    skipped = +Counter({"malformed rows": len(_START.findall(text)) - len(packets)})
+        packets.append(Packet(_time_s(row, clock), 20, [(0, 0)], response))
+        senders.update(_ADDRESS.findall(row.lower())[:1])
+    skipped = +Counter({"malformed rows": len(rows) - len(packets)})
     usable = (_SUBCARRIERS != 1) | (not any_fft_order)
     notes = ["Dropped subcarrier 1, which the garbage in each row's first four bytes covers."] * any_fft_order
     if len(senders) > 1:

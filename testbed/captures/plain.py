@@ -80,16 +80,20 @@ def parse_table(table: Table) -> Capture:
     if values.shape[1] == 1 and len(values) in (30, 48, 52, 56, 64) and times_s is None:
         values, header = values.T, ()
         notes.append("Read the single column as one value a subcarrier.")
-    return _capture("csv", values[:, None], _numbered(header), times_s, notes, table.lines)
+    numbered = _numbered(header)
+    if numbered and len(numbered) < len(header):
+        notes.append(f"Ignored columns that name no subcarrier: {len(header) - len(numbered)}.")
+    subcarriers = np.array(list(numbered), np.int64) if numbered else None
+    values = values[:, list(numbered.values())] if numbered else values
+    return _capture("csv", values[:, None], subcarriers, times_s, notes, table.lines)
 
 
-def _numbered(header: tuple[str, ...]) -> Indices | None:
-    """The subcarriers that a header names, if it does so with signs: 0 to 63 could mean anything."""
-    found = [re.search(r"(?<![\d.,])-?\d{1,3}(?![\d.,])", name) for name in header]
-    numbers = [int(match[0]) for match in found if match]
-    if numbers and len(set(numbers)) == len(header) and min(numbers) < 0 < max(numbers):
-        return np.array(numbers, np.int64)
-    return None
+def _numbered(header: tuple[str, ...]) -> dict[int, int]:
+    """Each subcarrier's column, if the header gives them signs: 0 to 63 could mean anything."""
+    found = [re.search(r"(?<![\d.,])(-?\d{1,3})(?:[.,]0)?(?![\d.,])", name) for name in header]
+    columns = {int(match[1]): column for column, match in enumerate(found) if match}
+    distinct = len(columns) == sum(map(bool, found)) > len(header) / 2
+    return columns if distinct and min(columns) < 0 < max(columns) else {}
 
 
 def _assumed(alive: NDArray[np.bool_]) -> tuple[Indices, str]:

@@ -201,6 +201,22 @@ def test_a_header_may_give_times_subcarriers_and_decibels(read):
     np.testing.assert_allclose(capture.links[0].times_s, [0, 0.25])
 
 
+def test_columns_beside_numbered_ones_are_ignored(read):
+    capture = read("rssi,H-2,H2,H5\n-70,1.5,2.5,3.5\n-71,1.5,2.5,4.5\n")
+    assert (capture.subcarriers.tolist(), capture.links[0].powers[1].tolist()) == (
+        [-2, 2, 5],
+        [1.5, 2.5, 4.5],
+    )
+
+
+@pytest.mark.parametrize("stamp", ['"1,250,000"', "1.250.000", "1 250 000", "1250000.0"])
+def test_esp32_columns_may_be_moved_and_their_numbers_dressed(read, stamp):
+    values = write.esp32(write.channel(LEGACY, 1)).rpartition(",")[2].strip()
+    rows = "".join(f"{values},3C:71:BF:00:00:01,{micros}\n" for micros in ("0", stamp))
+    capture = read(f"CSI_DATA,mac,local_timestamp\n{rows}")
+    assert (capture.packets, capture.duration_s) == (2, 1.25)
+
+
 def test_a_counter_column_is_no_subcarrier(read):
     rows = TABLE.splitlines()
     for text in (

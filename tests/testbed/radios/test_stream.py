@@ -1,0 +1,179 @@
+"""The zmq backend against peers that split, stall, flood, vanish and speak the wrong kind of socket."""
+
+import tempfile
+import time
+
+import numpy as np
+import pytest
+import zmq
+
+import phy
+from testbed.errors import InputError
+from testbed.radios import stream
+from testbed.radios.base import Burst, RadioError
+from testbed.scenario import load_scenario
+
+BURST = Burst(slot=0, offset_s=0, samples=1000, serial=1)
+PATIENCE_S = 60
+
+
+@pytest.fixture
+def endpoint():
+    with tempfile.TemporaryDirectory() as folder:  # short, as a socket's path must be
+        yield f"ipc://{folder}/stream"
+
+
+@pytest.fixture
+def peer(endpoint):
+    """Opens the outside program's socket. As in GNU Radio, sinks bind and sources connect."""
+    context = zmq.Context()
+    context.linger, context.rcvhwm = 0, 4
+    context.rcvtimeo = context.sndtimeo = PATIENCE_S * 1000
+    sockets = []
+
+    def peer(kind):
+        sockets.append(socket := context.socket(kind))
+        (socket.connect if kind == zmq.PULL else socket.bind)(endpoint)
+        return socket
+
+    yield peer
+    context.destroy()
+
+
+def ramp(count):
+    return (np.arange(1, count + 1) * (1 + 2j)).astype(np.complex64)
+
+
+def take(radio, count):
+    chunks, deadline = [radio.read(0.05)], time.monotonic() + PATIENCE_S
+    while sum(map(len, chunks)) < count:
+        assert time.monotonic() < deadline, "nothing more came"
+        chunks.append(radio.read(0.05))
+    return np.concatenate(chunks)
+
+
+def test_receivers_default_to_the_ports_after_the_transmitters():
+    scenario = load_scenario(None, ["video.requests=[2, 3]", 'radio.tx="tcp://127.0.0.1:7000"'])
+    assert stream.endpoints(scenario)[1] == ("tcp://127.0.0.1:7001", "tcp://127.0.0.1:7002")
+
+
+@pytest.mark.parametrize(
+    ("key", "words"),
+    [
+        ('radio.rx=["tcp://127.0.0.1:7001"]', "1 endpoints.*2 users"),
+        ('radio.rx=["tcp://127.0.0.1:7001", "tcp://127.0.0.1:7001"]', "repeat"),
+        ('radio.rx=["127.0.0.1:7001", "tcp://127.0.0.1:7002"]', "radio.rx cannot be"),
+        ('radio.tx="tcp://127.0.0.1:70000"', "radio.tx cannot be"),
+    ],
+)
+def test_bad_endpoints_are_named(key, words):
+    with pytest.raises(InputError, match=words):
+        stream.endpoints(load_scenario(None, ["video.requests=[2, 3]", key]))
+
+
+def test_a_burst_is_padded_and_then_flushed_with_silence(peer, endpoint):
+    source, samples = peer(zmq.PULL), ramp(40_000)
+    with stream.StreamTransmitter(endpoint, 25e6, PATIENCE_S) as radio:
+        joules, data = radio.send(samples, BURST), b""
+        while len(data) < 8 * 100_000:
+            data += source.recv()
+        assert (radio.mute(), radio.info.source) == (0, "external")
+    got = np.frombuffer(data, np.complex64)
+    np.testing.assert_array_equal(np.trim_zeros(got), samples)
+    assert joules == pytest.approx(np.sum(abs(got.astype(complex)) ** 2) / 25e6)
+
+
+def test_a_preamble_split_across_messages_and_samples_is_found(peer, endpoint):
+    """gnuradio #6891"""
+    waveform, tag, rng = phy.Waveform.named("full64"), phy.Tag(1, 2, 3), np.random.default_rng(0)
+    samples = np.pad(phy.sounding_burst(waveform, tag, 1.0), 600) * np.float32(1e-2)
+    samples += rng.standard_normal(2 * len(samples), np.float32).view(np.complex64) * np.float32(1e-4)
+    sink, modem = peer(zmq.PUSH), phy.SoundingReceiver(waveform, tag, 1.0)
+    data, estimate = samples.tobytes(), None
+    with stream.StreamReceiver(endpoint, PATIENCE_S) as radio:
+        radio.listen(BURST)
+        for start in range(0, len(data), 331):
+            sink.send(b"")
+            sink.send(data[start : start + 331])
+            chunk = take(radio, min(start + 331, len(data)) // 8 - start // 8)
+            estimate = estimate or modem.feed(chunk)
+    np.testing.assert_allclose(estimate.gains, 1e-4, rtol=0.03)
+
+
+def test_a_slow_reader_loses_nothing(peer, endpoint):
+    """gnuradio #6192"""
+    sink, samples = peer(zmq.PUSH), ramp(1_000_000)
+    with stream.StreamReceiver(endpoint, PATIENCE_S) as radio:
+        radio.listen(BURST)
+        for piece in np.split(samples, 4000):
+            sink.send(piece)
+        np.testing.assert_array_equal(take(radio, len(samples)), samples)
+        assert radio.take_events() == {}
+
+
+def test_a_pub_sink_which_would_drop_samples_is_refused(peer, endpoint):
+    """gnuradio #6192"""
+    peer(zmq.PUB)
+    with pytest.raises(RadioError, match="PUSH Sink"):
+        stream.StreamReceiver(endpoint, 0.5)
+
+
+def test_a_flood_is_drained_at_rest_and_counted_while_listening(peer, endpoint, monkeypatch):
+    monkeypatch.setattr(stream, "BACKLOG_SAMPLES", 10_000)
+    sink, silence = peer(zmq.PUSH), np.zeros(2000, np.complex64)
+    with stream.StreamReceiver(endpoint, PATIENCE_S) as radio:
+        for _ in range(4000):  # more than ZeroMQ's queues hold, so this would block if nothing drained them
+            sink.send(silence)
+        assert radio.read(0) is None and radio.take_events() == {}
+        radio.listen(BURST)
+        for _ in range(4000):
+            sink.send(silence)
+        assert len(radio.read(PATIENCE_S)) <= 12_000
+        assert radio.take_events() == {"overflow": 1}
+
+
+def test_a_peer_that_restarts_mid_sample_is_reported_and_then_followed(peer, endpoint):
+    sink, samples = peer(zmq.PUSH), ramp(100)
+    with stream.StreamReceiver(endpoint, PATIENCE_S) as radio:
+        radio.listen(BURST)
+        sink.send(samples.tobytes()[:83])
+        assert len(take(radio, 10)) == 10
+        sink.close()
+        with pytest.raises(RadioError, match="has gone"):
+            take(radio, 1)
+        peer(zmq.PUSH).send(samples)
+        np.testing.assert_array_equal(radio.read(PATIENCE_S), samples)
+
+
+def test_bytes_of_another_type_are_an_error_not_a_channel(peer, endpoint):
+    sink = peer(zmq.PUSH)
+    with stream.StreamReceiver(endpoint, PATIENCE_S) as radio:
+        radio.listen(BURST)
+        sink.send(np.random.default_rng(0).integers(-2048, 2048, 1000, np.int16))
+        with pytest.raises(RadioError, match="raw complex64"):
+            take(radio, 1)
+
+
+@pytest.mark.parametrize("dies", [False, True])
+def test_a_stalled_or_dead_peer_hangs_neither_send_nor_close(peer, endpoint, monkeypatch, dies):
+    """gnuradio #1132"""
+    monkeypatch.setattr(stream, "STALL_S", 0.2)
+    source, samples = peer(zmq.PULL), np.ones(1 << 20, np.complex64)
+    with stream.StreamTransmitter(endpoint, 25e6, PATIENCE_S) as radio:
+        if dies:
+            source.close()
+        with pytest.raises(RadioError, match="stopped taking samples"):
+            for _ in range(20):
+                radio.send(samples, BURST)
+    radio.close()
+
+
+def test_no_peer_and_a_busy_port_are_clear_errors(endpoint):
+    with pytest.raises(RadioError, match="nothing pulls from"):
+        stream.StreamTransmitter(endpoint, 25e6, 0.05)
+    with pytest.raises(RadioError, match="nothing is at"):
+        stream.StreamReceiver(endpoint, 0.05)
+    with zmq.Context() as context, context.socket(zmq.PUSH) as other:
+        port = other.bind_to_random_port("tcp://127.0.0.1")
+        with pytest.raises(InputError, match="free port"):
+            stream.StreamTransmitter(f"tcp://127.0.0.1:{port}", 25e6, 0.05)
