@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +18,7 @@ from phy import BurstLayout, DataReceiver, Tag, Waveform, coding, data_burst, pl
 
 CODE, BITS = coding.CODE_RATES.index(5 / 6), 6
 SURPLUS_DB = 1.0  # over the SNR table
+SNR = 10 ** ((coding.snr_table()[2][CODE, coding.BITS.index(BITS)] + SURPLUS_DB) / 10)
 OFFSET_HZ = 50e3
 BURST_S = 20e-3
 READ_SAMPLES = 1 << 16
@@ -49,8 +51,7 @@ def ours(name: str) -> Callable[[], Round]:
     while coding.coded_bits(frame_bytes, CODE) > shape.symbols * count * BITS:
         frame_bytes -= 1
     layout = BurstLayout.fit(waveform, BURST_S, shape.frames * frame_bytes)
-    snr = 10 ** ((coding.snr_table()[2][CODE, coding.BITS.index(BITS)] + SURPLUS_DB) / 10)
-    plan = plan_slot(layout, [0] * count, [BITS] * count, [1.0] * count, [CODE], [[snr] * count], [[0]])
+    plan = plan_slot(layout, [0] * count, [BITS] * count, [1.0] * count, [CODE], [[SNR] * count], [[0]])
     payloads = rng.integers(0, 256, (1, layout.payload_bytes), np.uint8)
 
     def run() -> Round:
@@ -61,7 +62,7 @@ def ours(name: str) -> Callable[[], Round]:
         air = np.pad(sent, 777)
         air *= np.exp(2j * np.pi * OFFSET_HZ / waveform.sample_rate_hz * np.arange(air.size))
         noise = rng.standard_normal(2 * air.size, np.float32).view(np.complex64)
-        air += noise * np.float32(np.sqrt(waveform.fft_size / snr / 2))
+        air += noise * np.float32(np.sqrt(waveform.fft_size / SNR / 2))
 
         start_s = time.process_time()
         receiver = DataReceiver(layout, plan, tag, [0])
@@ -73,6 +74,23 @@ def ours(name: str) -> Callable[[], Round]:
         return Round(transmit_s, receive_s, sent.size, float(np.mean(view.ok & right)))
 
     return run
+
+
+def coding_speeds() -> tuple[float, ...]:
+    """Encoder and decoder alone, in coded Mbit/s, for one view's frame on 16 subcarriers."""
+    rng, bits, size = np.random.default_rng(0), np.full(16, BITS), 4648
+    payload, coded = rng.integers(0, 256, size, np.uint8), coding.coded_bits(size, CODE)
+    symbols, noise_var = -(-coded // bits.sum()), np.full(bits.size, 1 / SNR)
+    noise = rng.standard_normal((symbols, 2 * bits.size)).view(complex) / np.sqrt(2 * SNR)
+    heard = (coding.encode(payload, CODE, bits, symbols) + noise).astype(np.complex64)
+    calls = (
+        lambda: coding.encode(payload, CODE, bits, symbols),
+        lambda: coding.decode(heard, noise_var, bits, CODE, size),
+    )
+    return tuple(
+        coded * 10 / min(timeit.repeat(call, timer=time.process_time, repeat=100, number=10)) / 1e6
+        for call in calls
+    )
 
 
 def speeds(rounds: list[Round]) -> np.ndarray:
@@ -95,6 +113,7 @@ def main() -> None:
         passed = np.mean([result.passed for result in results])
         print(f"{name:12}{transmit:14.1f}{ratios[0]:7.2f}{receive:14.1f}{ratios[1]:7.2f}{passed:9.2%}")
         met &= passed >= 0.99 and (name == "liquid-dsp" or all(ratios >= (TRANSMIT_RATIO, RECEIVE_RATIO)))
+    print("Coding alone, in coded Mbit/s: encode {:.0f}, decode {:.0f}".format(*coding_speeds()))
     print(f"Targets: {TRANSMIT_RATIO:g} and {RECEIVE_RATIO:g} times liquid-dsp: {'met' if met else 'MISSED'}")
     sys.exit(not met)
 

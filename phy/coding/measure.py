@@ -55,7 +55,7 @@ def count_losses(
     return lost, sent
 
 
-def required_snr_db(code: int, bits: int, rng: np.random.Generator, losses: int = 200) -> float:
+def required_snr_db(code: int, bits: int, rng: np.random.Generator, losses: int) -> float:
     """The SNR for `TARGET_LOSS`, counting about ``losses`` lost blocks on either side of it.
 
     Its standard error is about 0.15 dB / sqrt(losses).

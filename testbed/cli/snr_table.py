@@ -16,7 +16,7 @@ def command(
     losses: Annotated[
         int,
         typer.Option(min=1, max=10_000, help="Lost blocks to count at each SNR: more is slower and finer."),
-    ] = 200,
+    ] = 100,
     seed: Annotated[int, typer.Option(min=0, help="Fixes every random draw.")] = 0,
     as_json: JsonOption = False,
 ) -> None:

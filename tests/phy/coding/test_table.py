@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from phy.coding import BITS, CODE_RATES, ldpc, measured, snr_table
+from phy.coding import BITS, CODE_RATES, ldpc, measured, qam, snr_table
 from phy.coding.blocks import plan_blocks
 from phy.coding.measure import TARGET_LOSS, count_losses, fingerprint, required_snr_db, shannon_snr_db
 
@@ -19,6 +19,12 @@ def loss(code, bits, offset_db, blocks, **options):
 
 def test_table_was_measured_from_this_modem():
     assert fingerprint() == measured.FINGERPRINT, STALE
+
+
+def test_a_small_change_to_the_modem_changes_its_fingerprint(monkeypatch):
+    before, levels = fingerprint(), qam._levels_by_label()
+    monkeypatch.setattr(qam, "_levels_by_label", lambda: levels * np.float32(1.002))
+    assert fingerprint() != before
 
 
 @every_code
