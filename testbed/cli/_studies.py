@@ -80,8 +80,12 @@ def print_table(
     for index, heading in enumerate(headings):
         table.add_column(Text(heading), justify="right" if index in numeric else "left", overflow="fold")
     for row in rows:
-        table.add_row(*(Text(str(cell)) for cell in row))
+        table.add_row(*(Text(_shown(cell)) for cell in row))
     console().print(table, soft_wrap=False)
+
+
+def _shown(value: object) -> str:
+    return f"{value:.12g}" if isinstance(value, float) else str(value)
 
 
 def print_energies(rows: Sequence[dict[str, Any]], keys: Sequence[str]) -> None:
@@ -90,7 +94,7 @@ def print_energies(rows: Sequence[dict[str, Any]], keys: Sequence[str]) -> None:
     points: dict[tuple[str, ...], dict[str, str]] = {}
     for row in rows:
         cell = "infeasible" if row["error"] else f"{1e3 * row['energy_j']:.4g} ± {1e3 * row['ci95_j']:.2g}"
-        points.setdefault(tuple(str(row[key]) for key in keys), {})[row["method"]] = cell
+        points.setdefault(tuple(_shown(row[key]) for key in keys), {})[row["method"]] = cell
     lines = ([*point, *(cells.get(method, "") for method in methods)] for point, cells in points.items())
     print_table([*keys, *(f"{method}, mJ" for method in methods)], lines, range(len(keys) + len(methods)))
 

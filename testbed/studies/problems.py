@@ -75,7 +75,7 @@ def select_file(
     if gains_path := gains_path or _named_file(path, keys.get("mean_gains")) or _named_file(path, channels):
         with _blaming(path):
             users = SelectionProblem(keys["requests"], **_grid_keys(keys)).users
-        gains, notes = read_gains(gains_path, options, users)
+        gains, notes = read_gains(gains_path, options, users, draws=True)
         if len(gains) % users:
             raise InputError(
                 f"{gains_path} has gains for {len(gains)} users, and {path} has {users} requests. Give a row for "

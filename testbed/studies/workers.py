@@ -5,6 +5,7 @@ from __future__ import annotations
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 import time
 from collections.abc import Generator
@@ -44,19 +45,37 @@ def run_locally(tasks: dict[int, bytes], jobs: int) -> Finished:
     if jobs <= 1:
         yield from ((number, run_task(text, __version__)) for number, text in tasks.items())
         return
+    others = set(multiprocessing.active_children())
     pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _follow_parent)
     try:
-        numbers = {pool.submit(run_task, text, __version__): number for number, text in tasks.items()}
+        numbers = {pool.submit(_run_in_worker, text): number for number, text in tasks.items()}
         yield from ((numbers[future], future.result()) for future in as_completed(numbers))
     except BrokenProcessPool as error:
         raise RunError(f"a worker process died; if memory ran out, lower --jobs. {RESUME}") from error
     finally:
+        # Shutting down would wait for the tasks in hand.
+        for worker in set(multiprocessing.active_children()) - others:
+            worker.terminate()
         pool.shutdown(cancel_futures=True)
 
 
+def _run_in_worker(text: bytes) -> bytes:
+    try:
+        return run_task(text, __version__)
+    except SystemExit:
+        # The task has cleaned up. The pool would swallow this, and start the next one.
+        os._exit(1)
+
+
+def _unwind(*_: object) -> None:
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)  # the pool sends another when its first worker ends
+    sys.exit(1)
+
+
 def _follow_parent() -> None:
-    """End quietly on Ctrl-C, and at once if the parent is killed."""
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    """Leave Ctrl-C to the parent, unwind when it says so, and end at once if it is killed."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, _unwind)
 
     def watch() -> None:
         if parent := multiprocessing.parent_process():

@@ -42,13 +42,19 @@ def saved(folder, content, name="problem.json"):
         table(DECIBELS.T, head="subcarrier,a (dB),b (dB)\n", label="{},"),
         table(GAINS, head="user,s1,s2,s3,s4\n", label="{},"),
         table(GAINS, label="user {},"),
+        table(np.c_[GAINS[::-1].T, 1:5], head="user 2,user 1,subcarrier\n"),
+        table(np.c_[[2401, 2402.5, 2404, 2405.5], DECIBELS.T], head="Frequency (MHz),a,b\n"),
+        table(
+            np.array([(n, k, DECIBELS[k, n]) for n in range(4) for k in (1, 0)]),
+            head="subcarrier,user,gain_db\n",
+        ),
         table(DECIBELS, ";", head="Gains in dB\n\n").replace(".", ","),
     ],
 )
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_tables_as_spreadsheets_save_them(tmp_path, text, encoding):
     (tmp_path / "g.csv").write_bytes(text.replace("\n", "\r\n").encode(encoding))
-    for users in (2, None):
+    for users in (2, None, 1):
         assert read_gains(tmp_path / "g.csv", AUTO, users)[0] == pytest.approx(GAINS, rel=1e-12)
 
 
@@ -57,6 +63,12 @@ def test_decibels_of_both_signs_are_never_guessed(tmp_path):
     with pytest.raises(InputError, match=r"line 1: -10\.5.*--unit db"):
         read_gains(path, AUTO, 1)
     assert read_gains(path, GainsOptions("db"), 1)[0][0, 2] == pytest.approx(100)
+
+
+def test_a_list_of_gains_with_one_missing_is_refused(tmp_path):
+    path = saved(tmp_path, "user,subcarrier,gain\n0,0,1e-6\n0,1,2e-6\n1,0,3e-6\n", "g.csv")
+    with pytest.raises(InputError, match="misses or repeats"):
+        read_gains(path, AUTO, 2)
 
 
 def test_every_way_to_give_allocate_its_gains(tmp_path):
