@@ -1,3 +1,4 @@
+import json
 import os
 import subprocess
 import sys
@@ -45,3 +46,12 @@ def viewcast(tmp_path_factory):
         return done
 
     return run
+
+
+@pytest.fixture(scope="session")
+def default_run(viewcast, tmp_path_factory):
+    """The summary of 200 slots of the default scenario."""
+    folder = tmp_path_factory.mktemp("default")
+    return json.loads(
+        viewcast("run", "--slots", 200, "--out", folder, "--json", "--set", "run.node_timeout_s=60").stdout
+    )

@@ -70,6 +70,9 @@ def command(
         radios = resumed_bench(earlier, radios)
     if dashboard:
         require("bokeh", "web")
+        from testbed.dashboard import check_port, serving
+
+        check_port(dashboard_port)
     errors, interrupted, began = console(stderr=True), False, earlier is not None
     interrupt_on_signals()
     try:
@@ -80,8 +83,6 @@ def command(
                 nonlocal began
                 began = True
                 if dashboard:
-                    from testbed.dashboard import serving
-
                     url = stack.enter_context(serving(folder, hub.address, hub.run, dashboard_port))
                     errors.print(f"Dashboard: {url}")
 

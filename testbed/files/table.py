@@ -15,7 +15,8 @@ from testbed.files.text import MIB, read_text
 
 _NUMBER = re.compile(r"[+-]?(?:[.,]?\d[\d.,]*(?:e[+-]?\d+)?|inf|infinity|nan)", re.IGNORECASE)
 _DIGIT_GROUPS = re.compile(r"(?<=\d)[ '’\u00a0\u202f](?=\d{3}(?!\d))")
-_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(?:(,\d{3})+\.\d+|(\.\d{3})+,\d+)")
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(?:(,\d{3})+(?:\.\d+|,\d{3})|(\.\d{3})+(?:,\d+|\.\d{3}))")
+_UNIT = re.compile(r"[(\[]?(dB\w{0,2}|[kMG]?Hz|[munµ]?[Ws]|linear|-|)[)\]]?", re.IGNORECASE)
 _INDEX_NAMES = ("", "#", "index", "row", "user", "packet", "slot", "subcarrier")
 
 _Row = tuple[int, list[str]]  # line number, cells
@@ -61,10 +62,10 @@ def read_table(path: Path | str, max_bytes: int = 64 * MIB) -> Table:
         len(body) > 1 and len(_filled(body[-1][1])) == 1 < len(_filled(body[0][1])) and _is_note(body[-1][1])
     ):
         body.pop()
-    used = sorted({column for _, cells in body for column, cell in enumerate(cells) if cell})
-    labels: tuple[str, ...] = ()
-    if len(used) > 1 and not any(_NUMBER.fullmatch(_cell(cells, used[0])) for _, cells in body):
-        labels, used = tuple(_cell(cells, used[0]) for _, cells in body), used[1:]
+    filled = sorted({column for _, cells in body for column, cell in enumerate(cells) if cell})
+    # A column with no number at all holds names, dates or notes.
+    used = [column for column in filled if any(_NUMBER.fullmatch(_cell(cells, column)) for _, cells in body)]
+    labels = () if filled[0] in used else tuple(_cell(cells, filled[0]) for _, cells in body)
     values = _numbers(body, used, path)
     if above and len(above[-1][1]) == 1 and _may_be_one_column(text, body):
         raise InputError(
@@ -72,9 +73,14 @@ def read_table(path: Path | str, max_bytes: int = 64 * MIB) -> Table:
             "Write decimals with a point, or name both columns."
         )
     header: tuple[str, ...] = ()
-    if above and sum(bool(_cell(above[-1][1], column)) for column in used) >= min(2, len(used)):
+    if above and _names_columns(above[-1][1], used):
         names = above.pop()[1]
         header = tuple(_cell(names, column) for column in used)
+        if above and _names_columns(above[-1][1], used) and all(map(_UNIT.fullmatch, header)):
+            names = above.pop()[1]
+            header = tuple(
+                f"{_cell(names, column)} {unit}".strip() for column, unit in zip(used, header, strict=True)
+            )
     title = " ".join(cell for _, cells in above for cell in _filled(cells))
     return Table(values, header, labels, tuple(line for line, _ in body), title)
 
@@ -118,6 +124,10 @@ def _is_data(cells: list[str]) -> bool:
 
 def _count_numbers(cells: list[str]) -> int:
     return sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
+
+
+def _names_columns(cells: list[str], used: list[int]) -> bool:
+    return sum(bool(_cell(cells, column)) for column in used) >= min(2, len(used))
 
 
 def _is_header(cells: list[str]) -> bool:

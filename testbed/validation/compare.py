@@ -60,6 +60,7 @@ class Comparison(Struct, frozen=True, kw_only=True):
     version: int = FORMAT_VERSION
     source: Source
     calibrated: bool
+    airtime: float
     design: Literal["identical channels", "interleaved slots"]
     out: str
     entries: tuple[Entry, ...]
@@ -106,6 +107,7 @@ def compare(
     return Comparison(
         source=last.header.source,
         calibrated=last.header.radios["transmitter"].calibrated,
+        airtime=scenario.radio.airtime,
         design="interleaved slots" if interleave else "identical channels",
         out=str(out),
         entries=tuple(entries),

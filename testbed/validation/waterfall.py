@@ -30,7 +30,6 @@ STEPS = {
     "transmitter": "Transmitter's error",
 }
 _CRC_BYTES = 4
-_MOST_SLOTS = 2000
 
 _Pair = tuple[float, float]  # energy after the step and before it
 
@@ -45,11 +44,11 @@ class Waterfall(Struct, frozen=True):
     measured_j: Estimate
 
 
-def waterfall(run: StoredRun) -> Waterfall:
-    """Split a run's energy, on up to 2,000 evenly spread slots."""
+def waterfall(run: StoredRun, most_slots: int = 2000) -> Waterfall:
+    """Split a run's energy, on up to `most_slots` evenly spread slots."""
     layout, planner = burst_layout(run.header.link), planner_of(run)
     pairs, totals = [], []
-    for slot in spread_slots(run, _MOST_SLOTS):
+    for slot in spread_slots(run, most_slots):
         assert slot.energy is not None
         try:
             pairs.append(_steps_j(run.scenario, layout, planner, slot))

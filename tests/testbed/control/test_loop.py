@@ -1,6 +1,5 @@
 """The whole loop on simulated radios, judged against the simulator's truth and closed forms."""
 
-import json
 
 import numpy as np
 import pytest
@@ -17,10 +16,8 @@ def db(ratio):
 
 
 @pytest.fixture(scope="module")
-def default(viewcast, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("default")
-    done = viewcast("run", "--slots", 200, "--out", folder, "--json", *sets("run.node_timeout_s=60"))
-    return json.loads(done.stdout), open_run(folder)
+def default(default_run):
+    return default_run, open_run(default_run["out"])
 
 
 def test_every_user_gets_its_views(default):

@@ -37,6 +37,7 @@ def table_of(tmp_path, content):
         "Gains, 21 December 2026,,\n,,\n" + CLEAN + "\nExported by the lab\n",
         "Run,7\n" + CLEAN,
         "# a comment\n" + CLEAN,
+        "a,b,note,c\n1.5,-2.25,warm,3e-06\n4,5.5,,6.125\n",
         EUROPEAN,
         "sep=;\n" + EUROPEAN,
         EUROPEAN.replace(";", "\t"),
@@ -54,6 +55,11 @@ def test_running_numbers_are_not_data(tmp_path):
     table = table_of(tmp_path, ",0,1,2\n0,1.5,-2.25,3e-06\n1,4,5.5,6.125\n").without_index()
     assert table.values.tolist() == VALUES
     assert table.header == ("0", "1", "2")
+
+
+def test_a_meter_log_with_units_and_thousands(tmp_path):
+    table = table_of(tmp_path, 'Frequency,Power,Time\nHz,dBm,\n"2,450,000,000",-10.5,10:41\n')
+    assert (table.header, table.values.tolist()) == (("Frequency Hz", "Power dBm"), [[2.45e9, -10.5]])
 
 
 def test_whole_numbers_that_happen_to_rise_are_data(tmp_path):

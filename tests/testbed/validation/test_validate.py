@@ -1,0 +1,112 @@
+import json
+
+import numpy as np
+import pytest
+
+from testbed import open_run
+from testbed.validation.correction import fit_correction
+from testbed.validation.intervals import mean_of, ratio_db
+from testbed.validation.offsets import OffsetPoint, _next_offset_db
+from testbed.validation.validate import stored_sweep
+from testbed.validation.waterfall import waterfall
+from tests.support.runs import QUICK, THREE, finished, sets
+
+
+def steps(run):
+    parts = waterfall(run)
+    found = {name: step.value for name, step in parts.steps_db.items()}
+    assert sum(found.values()) == pytest.approx(parts.total_db.value, abs=0.1)
+    return found
+
+
+@pytest.fixture(scope="module")
+def plain(tmp_path_factory):
+    return steps(finished(tmp_path_factory.mktemp("plain"), *THREE, "run.slots=30"))
+
+
+def test_the_default_scenario_keeps_its_budget_and_its_corrected_model_holds(default_run):
+    run = open_run(default_run["out"])
+    found = steps(run)
+    assert (
+        found["coding"] > 1.5 and found["coding"] + found["limits"] + found["margin"] + found["policy"] <= 4.0
+    )
+    assert found["unusable_subcarriers"] == 0 and abs(found["transmitter"]) < 0.02
+    fit = fit_correction(run)
+    assert (fit.fitted_slots, fit.unseen_slots) == (100, 100)
+    assert abs(fit.mean_error_db.value) < 0.3 and 0.2 < fit.overhead < 0.5
+
+
+def test_the_first_steps_on_a_cable_are_closed_forms(tmp_path):
+    run = finished(
+        tmp_path, "video.requests=[2.0, 4.0]", "channel.model=flat", "radio.waveform=wifi", "run.slots=4"
+    )
+
+    def power(bits_a_view, subcarriers):
+        return subcarriers * (2 ** (bits_a_view / (subcarriers / 2)) - 1)
+
+    found, bits = steps(run), 18.59e6 / 312.5e3
+    assert found["unusable_subcarriers"] == pytest.approx(
+        10 * np.log10(power(bits, 48) / power(bits, 64)), abs=0.03
+    )
+    # The prefix alone, then with 5 % more for CRCs and training, which is more than they take.
+    least, most = (10 * np.log10(power(1.25 * more * bits, 48) / power(bits, 48)) for more in (1, 1.05))
+    assert least < found["prefix_and_framing"] < most
+
+
+def test_a_gain_error_is_the_transmitters_step(tmp_path, plain):
+    found = steps(finished(tmp_path, *THREE, "run.slots=30", "flaws.tx_gain_error_db=1"))
+    assert found == pytest.approx(plain | {"transmitter": 1.0}, abs=0.1)
+
+
+def test_faster_fading_is_the_margins_step(tmp_path, plain):
+    run = finished(tmp_path, *THREE, "run.slots=30", "channel.doppler_hz=8")
+    found, held_db = steps(run), np.mean([slot.margin_db for slot in run.slots()])
+    assert found["margin"] > plain["margin"] + 0.3
+    assert found["margin"] == pytest.approx(held_db, abs=0.2)
+    assert found | {"margin": 0} == pytest.approx(plain | {"margin": 0}, abs=0.15)
+
+
+def test_a_ceiling_and_a_poor_policy_have_steps_of_their_own(tmp_path, plain):
+    found = steps(
+        finished(tmp_path, *THREE, "run.slots=8", "radio.snr_ceiling_db=28", "video.allocation=equal-power")
+    )
+    assert found["limits"] > 0.1 and found["policy"] > 2
+    assert found["coding"] == pytest.approx(plain["coding"], abs=0.1)
+
+
+def test_the_command_finds_the_least_power_that_meets_the_target(viewcast, tmp_path):
+    overrides = sets(*QUICK, "video.requests=[3.0]", "link.margin_db=0.3")
+    result = json.loads(viewcast("validate", "--slots", 16, "--out", tmp_path, "--json", *overrides).stdout)
+    assert result["source"] == "simulated"
+    assert sum(result["steps_db"].values()) == pytest.approx(result["total_db"], abs=0.1)
+    sweep = stored_sweep(tmp_path)
+    below = sweep.points[sweep.points.index(sweep.least) - 1]
+    assert below.loss.value > sweep.target_loss >= sweep.least.loss.value
+    assert sweep.least.offset_db - below.offset_db == 0.125 and sweep.least.offset_db < 0
+    assert sweep.least.measured_j.value < result["energy_j"]["measured"]
+    assert "the least that meets" in viewcast("validate", tmp_path).stdout
+
+
+def test_the_sweep_climbs_when_the_plan_is_short():
+    points, offset_db = [], 0.0
+    while offset_db is not None:
+        points.append(OffsetPoint(offset_db, None, mean_of(np.array([float(offset_db < 1.3)]))))
+        points.sort(key=lambda point: point.offset_db)
+        offset_db = _next_offset_db(points, 0.01)
+    assert [point.offset_db for point in points] == [0, 0.5, 1, 1.25, 1.375, 1.5, 2]
+
+
+@pytest.mark.parametrize("correlation", [0.0, 0.9])
+def test_intervals_cover_the_truth_even_when_slots_are_correlated(correlation):
+    rng = np.random.default_rng(1)
+    series = rng.normal(size=(400, 600))
+    for slot in range(1, 600):
+        series[:, slot] += correlation * series[:, slot - 1]
+    estimates = [mean_of(row[100:]) for row in series]
+    assert 0.9 <= np.mean([abs(e.value) < e.within for e in estimates]) <= 0.99
+    ratios = [ratio_db(200 + row[100:], 100 + rng.normal(size=500)) for row in series]
+    assert np.mean([abs(e.value - 10 * np.log10(2)) < e.within for e in ratios]) >= 0.9
+
+
+def test_calibration_uncertainty_widens_an_interval():
+    assert mean_of(np.ones(50)).widened(0.5).within == pytest.approx(0.98)
