@@ -80,6 +80,8 @@ def _check_radio(bench: Bench, radio: BenchRadio, *, sends: bool) -> None:
             f'it needs an address, such as "{_EXAMPLE_ADDRESS[radio.kind]}". '
             "`viewcast doctor --search` lists the radios in reach"
         )
+    if not (radio.address.isascii() and radio.address.isprintable()):
+        raise InputError(f"its address {radio.address!r} is not plain ASCII. Type it again")
     if radio.kind != "usrp" and radio.usrp != UsrpOptions():
         raise InputError(f"it is of kind {radio.kind}, so remove its usrp table")
     if radio.remote and bench.control is None:

@@ -19,7 +19,7 @@ def command(
 ) -> None:
     """Silence radios that a killed program left sending.
 
-    Exits with 1 unless the transmitter and every radio tried are known to be silent.
+    Exits with 1 if a radio did not confirm, or if the transmitter is on another host.
 
     Example: viewcast mute ip:192.168.2.1
     """

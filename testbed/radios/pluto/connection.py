@@ -5,6 +5,7 @@ from __future__ import annotations
 import errno
 import re
 import socket
+import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from typing import Any
@@ -131,14 +132,16 @@ class Connection:
         self.expect("TX gain", found_db, gain_db, 0.26)
         return found_db
 
-    def mute(self) -> None:
-        """Silence the transmitter, whichever program started it."""
+    def mute(self) -> float:
+        """Silence the transmitter, whichever program started it, and return when it fell quiet."""
         with self.talking() as sdr:
             sdr.tx_hardwaregain_chan0 = MUTED_GAIN_DB
+            quiet_s = time.monotonic()
             _power_lo(sdr, _TX_LO, on=False)  # it leaks at any gain
             sdr.tx_destroy_buffer()
             self.expect("TX gain", sdr.tx_hardwaregain_chan0, MUTED_GAIN_DB, 1.0)
             self.expect("TX power-down", sdr._get_iio_attr(_TX_LO, "powerdown", True), 1)
+        return quiet_s
 
     def close(self) -> None:
         sdr, self._sdr = self._sdr, None

@@ -85,18 +85,20 @@ class PlutoTransmitter(TxDevice):
         return gain_db
 
     def _stop(self) -> None:
+        if self._silent:
+            return
         playing, self._playing = self._playing, None
         if playing is not None:
             # Destroying the buffer cuts off whatever has not left yet.
             time.sleep(max(playing.start_s + playing.period_s - time.monotonic(), 0))
-            copies = (time.monotonic() - playing.start_s) / playing.period_s
-            self._repeats_j += max(copies - 1, 0) * playing.copy_j
-        if not self._silent:
-            self._pluto.mute()
-            self._silent = True
+        quiet_s = self._pluto.mute()
+        self._silent = True
+        if playing is not None:
+            # Both times are those of a reply, so the link's delay cancels.
+            self._repeats_j += ((quiet_s - playing.start_s) / playing.period_s - 1) * playing.copy_j
 
     def mute(self) -> float:
-        """Stop radiating. The repeats are counted by the host's clock, so to about a millisecond."""
+        """Stop radiating, and return the joules of the repeats, which the host's clock counts."""
         self._stop()
         repeats_j, self._repeats_j = self._repeats_j, 0.0
         return repeats_j

@@ -73,6 +73,7 @@ def test_a_shipped_bench_is_found_by_name_from_any_folder(tmp_path, monkeypatch)
         ("frequency_hz = 2.45e9", "frequency_hz = 2450", "tunes from 70 to 6000 MHz"),
         ("frequency_hz = 2.45e9", "frequency_hz = 5.8e9", "receiver 0: .* tunes from 325 to 3800"),
         ('address = "ip:127.0.0.1:30432"', "", "receiver 0: it needs an address"),
+        ("addr=127", "addr＝127", "not plain ASCII"),
         ('profile = "x310"', "", "it needs a profile"),
         ('profile = "x310"', 'profile = "x300"', "no device profile 'x300'"),
         ('profile = "pluto-ad9364"', 'profile = "b210"', "describes the USRP B210"),
