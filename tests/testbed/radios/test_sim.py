@@ -133,6 +133,24 @@ def test_a_stalled_receiver_holds_up_nobody_and_catches_up(setup_of):
         np.testing.assert_array_equal(heard(stalled), expected(setup, 0, samples, 39))
 
 
+def test_reused_memory_never_changes_under_a_slow_reader(setup_of):
+    setup, first = setup_of(), signal(LARGE)
+    with (
+        sim.open_transmitter(setup) as transmitter,
+        sim.open_receiver(setup, 0) as slow,
+        sim.open_receiver(setup, 1) as quick,
+    ):
+        slow.listen(burst(0))
+        transmitter.send(first, burst(0))
+        begun = slow.read(60)
+        for serial in range(1, 12):
+            samples = signal(LARGE + 9000 * (serial % 3), serial)
+            quick.listen(burst(serial))
+            transmitter.send(samples, burst(serial))
+            np.testing.assert_array_equal(heard(quick), expected(setup, 1, samples, serial))
+        np.testing.assert_array_equal(np.concatenate([begun, heard(slow)]), expected(setup, 0, first, 0))
+
+
 def test_rest_and_listen_drop_what_was_left(setup_of):
     setup, first, second = setup_of(), signal(LARGE), signal(SMALL, 1)
     with sim.open_transmitter(setup) as transmitter, sim.open_receiver(setup, 0) as receiver:
