@@ -17,7 +17,7 @@ _LEAST_EFFICIENCY = 1e-9
 
 
 @dataclass(frozen=True, eq=False, init=False)
-class AllocationProblem:
+class AllocationProblem(checks.Checked):
     """Carry each view to its group with the least power. Takes lists or arrays, and keeps checked copies.
 
     Attributes:
@@ -54,7 +54,6 @@ class AllocationProblem:
         spacing_hz = checks.positive("spacing_hz", spacing_hz)
         least_bps = _LEAST_EFFICIENCY * spacing_hz
         rate_bps = checks.one_or_each("rate_bps", rate_bps, len(groups), "view", least_bps, checks.LARGEST)
-        rate_bps.flags.writeable = False
         task = Task(
             checks.noise_powers(noise_w, gains.shape),
             member,
@@ -104,7 +103,9 @@ def allocate(problem: AllocationProblem) -> Allocation:
 
 def full_effort(task: Task) -> Effort:
     """The effort of `allocate`. Kicks are spent only while the bound leaves room for a better answer."""
-    return Effort(1e-4, 1e-6, 6e-3, min(40, 8000 // task.noise_w.shape[1]))
+    views, size = len(task.member), task.noise_w.shape[1]
+    work = views * max(size, views**2 // 4)  # of one kick, roughly
+    return Effort(dual_tolerance=1e-4, least_gain=1e-6, content_gap=8e-3, kicks=min(40000 // work, 32))
 
 
 def _nats(rate_bps: Floats, spacing_hz: float) -> Floats:
@@ -139,8 +140,9 @@ def _explain(problem: AllocationProblem, failed: Solutions) -> InfeasibleError:
     rates, fraction = lowered(rate_bps), float(rate_bps / asked[view])
     view = view if alone else hardest
     others = "the other views unchanged" if alone else f"every view at {100 * fraction:.4g} % of its rate"
+    limits = describe_limits(task) or " with any finite power"
     message = (
-        f"view {view} cannot get {asked[view]:,.10g} bit/s{describe_limits(task) or ' with any finite power'}; "
+        f"view {view} cannot get {asked[view]:,.10g} bit/s{limits}; "
         f"{rates[view]:,.10g} bit/s would fit, with {others}"
     )
     return InfeasibleError(message, view, fraction, tuple(rates.tolist()))

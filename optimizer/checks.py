@@ -1,6 +1,8 @@
 """Checks on what callers pass in. Each raises a ValueError that names the argument and the remedy."""
 
+import inspect
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +18,17 @@ SMALLEST, LARGEST = 1e-40, 1e40
 Groups = tuple[tuple[int, ...], ...]
 
 
+class Checked:
+    """Base of dataclasses whose constructor checks its input. Copies go through it too.
+
+    That keeps arrays read-only in another process, where the solver would otherwise compile again for them.
+    """
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        names = inspect.signature(type(self)).parameters
+        return type(self), tuple(getattr(self, name) for name in names)
+
+
 def numbers(name: str, values: ArrayLike) -> Floats:
     """`values` as a new, read-only, C-ordered array of floats."""
     try:
@@ -26,8 +39,19 @@ def numbers(name: str, values: ArrayLike) -> Floats:
         raise ValueError(f"{name} is complex; give real numbers (a gain is a power, abs(h)**2)")
     if array.dtype.kind not in "fiu" or np.ma.is_masked(values):
         raise ValueError(f"{name} must hold only numbers, with no text, booleans or missing values")
-    array = np.array(array, np.float64, order="C")
-    array.flags.writeable = False
+    return frozen(np.array(array, np.float64, order="C"))
+
+
+def frozen(array: Floats) -> Floats:
+    """`array`, made read-only."""
+    array.setflags(write=False)
+    return array
+
+
+def filled(shape: tuple[int, ...], values: Floats) -> Floats:
+    """Like `numpy.full`, in a third of the time."""
+    array = np.empty(shape)
+    array[...] = values
     return array
 
 
@@ -68,7 +92,7 @@ def one_or_each(name: str, values: ArrayLike, count: int, each: str, low: float,
         raise ValueError(
             f"{name} must be one number or one for each {each} ({count}), not shape {array.shape}"
         )
-    return np.full(count, within(name, array, low, high))
+    return frozen(filled((count,), within(name, array, low, high)))
 
 
 def channel_gains(values: ArrayLike, axes: tuple[str, ...] = ("users", "subcarriers")) -> Floats:
@@ -79,7 +103,8 @@ def channel_gains(values: ArrayLike, axes: tuple[str, ...] = ("users", "subcarri
     users, size = gains.shape[-2:]
     if users > MAX_USERS or size > MAX_SUBCARRIERS:
         raise ValueError(
-            f"gains has {users} users and {size} subcarriers; the limits are {MAX_USERS} and {MAX_SUBCARRIERS}"
+            f"gains has {users} users and {size} subcarriers; "
+            f"the limits are {MAX_USERS} and {MAX_SUBCARRIERS}"
         )
     return within("gains", gains, 0, LARGEST, "; give linear powers, not dB, and 0 for a null subcarrier")
 
@@ -92,9 +117,7 @@ def noise_powers(values: ArrayLike, shape: tuple[int, ...]) -> Floats:
             f"noise_w has shape {noise_w.shape}; give one number, or shape {shape} like gains, "
             f"({shape[0]}, 1) for each user or (1, {shape[1]}) for each subcarrier"
         )
-    noise_w = np.full(shape, noise_w)
-    noise_w.flags.writeable = False
-    return noise_w
+    return frozen(filled(shape, noise_w))
 
 
 def user_groups(groups: Iterable[Iterable[int]], users: int) -> tuple[Groups, Flags]:

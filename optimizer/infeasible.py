@@ -80,8 +80,8 @@ def nothing_fits(task: Task, view: int) -> str:
     """The message for a problem in which no rate at all fits."""
     views, size = len(task.member), task.noise_w.shape[1]
     if views > size:
-        return f"view {view} gets no subcarrier: {views} views cannot share {size}, so no rate fits; send fewer views"
+        return f"no rate fits view {view}: {views} views cannot share {size} subcarriers; send fewer views"
     return (
-        f"view {view} gets no subcarrier that reaches all of its users{describe_limits(task)}, so no rate fits; "
-        "check their gains, raise the limits or leave the view out"
+        f"no rate fits view {view}: it gets no subcarrier that reaches all its users{describe_limits(task)}; "
+        "check their gains and any SNR ceiling, or leave the view out"
     )

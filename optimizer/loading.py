@@ -18,14 +18,14 @@ MAX_CHOICES = 2**24  # views x code rates x constellations x subcarriers: 128 Mi
 
 
 @dataclass(frozen=True, eq=False, init=False)
-class LoadingProblem:
+class LoadingProblem(checks.Checked):
     """Carry each view's coded bits to its group with the least power. Keeps checked copies of its inputs.
 
     Attributes:
         gains: (K, N) linear channel powers; 0 marks a null subcarrier.
         noise_w: Noise power on a subcarrier: one number, (K, N), (K, 1) or (1, N); kept as (K, N).
         groups: For each view, the users (rows of `gains`) who receive it.
-        coded_bits: The bits a symbol that a view needs at each code rate, (C,) or (views, C); kept as the latter.
+        coded_bits: The bits a symbol that a view needs at each code rate: (C,), or as kept, (views, C).
         table: The SINR that each code rate and constellation needs.
         margin_db: Added to the table: one number or (views,); kept as the latter.
         snr_ceiling_db: The SINR that distortion allows at any power, 1/SINR = noise/(p·H) + 1/ceiling:
@@ -64,7 +64,7 @@ class LoadingProblem:
         margin_db = checks.one_or_each("margin_db", margin_db, len(groups), "view", -MAX_DB, MAX_DB)
         ceiling_db = math.inf if snr_ceiling_db is None else snr_ceiling_db
         ceiling_db = checks.one_or_each("snr_ceiling_db", ceiling_db, len(gains), "user", -MAX_DB, math.inf)
-        coded_bits.flags.writeable = margin_db.flags.writeable = ceiling_db.flags.writeable = False
+        coded_bits.setflags(write=False)
         rungs = table._rungs
         snr = 10 ** (margin_db / 10)[:, None, None] * rungs.snr
         task = Task(
@@ -121,7 +121,7 @@ def load_bits(problem: LoadingProblem) -> Loading:
 def _full_effort(task: Task) -> Effort:
     """Kicks pay only where each view has few subcarriers, and are cheap only where there are few in all."""
     size = task.noise_w.shape[1]
-    return Effort(1e-2, 1e-4, 0.0, 20 if size <= 16 else 0)
+    return Effort(dual_tolerance=1e-2, least_gain=1e-4, content_gap=0.0, kicks=min(32 // size * 4, 12))
 
 
 def _check_size(table: ModemTable, views: int, size: int) -> None:
@@ -140,7 +140,7 @@ def _coded_bits(values: ArrayLike, views: int, codes: int) -> Ints:
     array = checks.within("coded_bits", checks.numbers("coded_bits", values), 1, MAX_CODED_BITS)
     if array.shape not in ((codes,), (views, codes)):
         raise ValueError(
-            f"coded_bits has shape {array.shape}; give one for each code rate, ({codes},) or ({views}, {codes})"
+            f"coded_bits has shape {array.shape}; give one a code rate, as ({codes},) or ({views}, {codes})"
         )
     whole = np.empty((views, codes), np.int64)
     whole[:] = array

@@ -24,13 +24,13 @@ class Rungs(NamedTuple):
     step: Ints  # (codes,): every sum of bits is a multiple of this
 
     def need(self, coded_bits: Ints) -> Floats:
-        """`coded_bits` (views, C) in this order of codes, rounded up to what the constellations can sum to."""
+        """`coded_bits` (views, C) in this order of codes, rounded up to a multiple of `step`."""
         need: Floats = np.ceil(coded_bits.take(self.code, axis=1) / self.step) * self.step
         return need
 
 
 @dataclass(frozen=True, eq=False, init=False)
-class ModemTable:
+class ModemTable(checks.Checked):
     """The SINR that a modem needs. Build it once and use it in every `LoadingProblem`.
 
     Attributes:
@@ -55,7 +55,7 @@ class ModemTable:
             raise ValueError("bits must be a list of whole numbers, each given once")
         if snr_db.shape != (code_rates.size, bits.size):
             raise ValueError(
-                f"snr_db has shape {snr_db.shape}; give a row for each code rate and a column for each of bits, "
+                f"snr_db has shape {snr_db.shape}; give a row a code rate and a column a constellation, "
                 f"{(code_rates.size, bits.size)}"
             )
         offered = snr_db != np.inf

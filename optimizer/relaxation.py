@@ -1,6 +1,7 @@
 """The paper's convex relaxation of the allocation, in cvxpy: a slow reference, apart from the solver."""
 
 import contextlib
+import importlib
 import math
 from dataclasses import dataclass
 
@@ -32,7 +33,7 @@ def solve_relaxation(problem: AllocationProblem, solver: str = "CLARABEL") -> Re
         InfeasibleError: If the rates do not fit even with sharing.
         RuntimeError: If the solver fails, as it may when gains or powers span many orders of magnitude.
     """
-    import cvxpy as cp
+    cp = importlib.import_module("cvxpy")  # only here: it takes a second to import
 
     per_w = np.array([(problem.gains / problem.noise_w)[list(group)].min(axis=0) for group in problem.groups])
     nats = problem.rate_bps * math.log(2) / problem.spacing_hz

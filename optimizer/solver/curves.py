@@ -11,6 +11,9 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_KERNEL: dict[str, Any] = {"no_cpython_wrapper": True}
+_INNER: dict[str, Any] = _KERNEL | {"_nrt": False}
 
 # Stands in for "no limit", so that sums and products of powers stay finite.
 HUGE_W = 1e100
@@ -28,18 +31,38 @@ class Curves(NamedTuple):
     penalty_w: float  # the cost of missing a view's whole need: any shortfall outweighs all power
 
 
+def entry(function: _Function) -> _Function:
+    """Compile a function that Python calls."""
+    return cast(_Function, numba.njit(**_OPTIONS)(function))
+
+
 def kernel(function: _Function) -> _Function:
-    """Compile a function that may allocate."""
-    return cast(_Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+    """Compile a function that only compiled code calls. Wrappers for Python would slow compilation."""
+    return cast(_Function, numba.njit(**_OPTIONS, **_KERNEL)(function))
 
 
 def inner(function: _Function) -> _Function:
-    """Compile a function that only kernels call and that allocates nothing.
+    """Like `kernel`, for one that allocates nothing: counting references would outweigh its arithmetic."""
+    return cast(_Function, numba.njit(**_OPTIONS, **_INNER)(function))
 
-    Reference counts on its arrays would cost more than its arithmetic, and wrappers would slow compilation.
-    """
-    options = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(_Function, numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function))
+
+def inlined(function: _Function) -> _Function:
+    """Compile a function into its caller. Each level of real calls compiles all that is below it again."""
+    return cast(_Function, numba.njit(**_OPTIONS, inline="always")(function))
+
+
+def summing(function: _Function) -> _Function:
+    """Like `inner`, and free to reorder sums, so that they vectorise."""
+    return cast(_Function, numba.njit(**_OPTIONS, **_INNER, fastmath={"reassoc", "contract"})(function))
+
+
+@summing
+def sum_of(values: Floats) -> float:
+    """The sum of a vector; numpy's takes numba seconds to compile."""
+    total = 0.0
+    for value in values:
+        total += value
+    return total
 
 
 @inner
@@ -113,7 +136,8 @@ def modem_curves(
             power = rungs[row, n]
             rungs[row, n] = power if power <= cap_w else np.inf
             highest[n] = power if (power <= cap_w) & (power > highest[n]) else highest[n]
-    return Curves(table, bits, need, 2 * highest.sum() * need.max())
+    # A shortfall is at least one bit, which must cost more than all the power.
+    return Curves(table, bits, need, 2 * sum_of(highest) * sum_of(need.reshape(-1)))
 
 
 @kernel

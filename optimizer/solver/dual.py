@@ -4,9 +4,22 @@ At given levels each subcarrier goes to the view that profits most from it, whic
 below. A softmax shares it instead, so that ties have a gradient, and its temperature falls in stages.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from optimizer.solver.curves import HUGE_W, MAX_NATS, MAX_POWER, Curves, Floats, Ints, inner, kernel
+from optimizer.solver.curves import (
+    HUGE_W,
+    MAX_NATS,
+    MAX_POWER,
+    Curves,
+    Floats,
+    Ints,
+    inner,
+    kernel,
+    sum_of,
+    summing,
+)
 from optimizer.solver.water import find_level, nats_at, power_at
 
 _MAX_EVALUATIONS = 600
@@ -15,67 +28,95 @@ _COOLING = 0.2
 _NEGLIGIBLE = 16.0  # temperatures below the best profit
 
 
+class Sharing(NamedTuple):
+    """The subcarriers as shared out at some levels."""
+
+    nats: Floats  # (views, N): the rate that each view would send on each
+    loss: Floats  # (views, N): how far its profit is below the best
+    share: Floats  # (views, N)
+    best: Floats  # (N,)
+    total: Floats  # (N,): scratch
+
+
+@summing
+def _weight(behind: float) -> float:
+    """About exp(-behind), and 0 where that is negligible. Unlike the library's, it vectorises."""
+    x = min(behind, _NEGLIGIBLE) / -64
+    y = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x * (1 / 720))))))
+    for _ in range(6):
+        y *= y
+    return y if behind < _NEGLIGIBLE else 0.0
+
+
 @inner
-def _share_out(
-    table: Floats, level: Floats, heat: float, nats: Floats, share: Floats
-) -> tuple[float, float, float]:
-    """Fill `nats` and `share` (N, views). Returns the summed profit: best, softened, and as shared."""
-    size, views = share.shape
+def _profits(table: Floats, level: Floats, sharing: Sharing) -> None:
+    """Fill `nats`, `best` and `loss`."""
+    nats, loss, best = sharing.nats, sharing.loss, sharing.best
+    best[:] = 0.0
+    for v in range(level.size):
+        rows, price, log_level = table[v, 0], level[v], np.log(level[v])
+        for n in range(best.size):
+            nats[v, n] = nats_at(rows, n, log_level)
+        for n in range(best.size):
+            loss[v, n] = price * nats[v, n] - power_at(rows, n, price)
+            best[n] = max(best[n], loss[v, n])
+    for v in range(level.size):
+        for n in range(best.size):
+            loss[v, n] = best[n] - loss[v, n]
+
+
+@summing
+def _soften(heat: float, sharing: Sharing) -> tuple[float, float, float]:
+    """Fill `share`. Returns the summed best profit, what softening adds to it, and what sharing loses."""
+    loss, share, total = sharing.loss, sharing.share, sharing.total
+    views, size = share.shape
+    cold = 1 / heat
+    total[:] = 0.0
     for v in range(views):
-        rows, log_level = table[v, 0], np.log(level[v])
         for n in range(size):
-            nats[n, v] = nats_at(rows, n, log_level)
-            share[n, v] = level[v] * nats[n, v] - power_at(rows, n, level[v])
-    hard = entropy = loss = 0.0
-    product, cold = 1.0, 1 / heat
+            share[v, n] = _weight(loss[v, n] * cold)
+            total[n] += share[v, n]
+    profit = entropy = lost = 0.0
+    for start in range(0, size, 128):  # as many as a product can hold
+        product = 1.0
+        for weight in total[start : start + 128]:
+            product *= weight
+        entropy += np.log(product)
     for n in range(size):
-        best = 0.0
-        for v in range(views):
-            best = max(best, share[n, v])
-        total = lost = 0.0
-        for v in range(views):
-            behind = (best - share[n, v]) * cold
-            share[n, v] = 0.0 if behind > _NEGLIGIBLE else 1.0 if behind == 0 else np.exp(-behind)
-            total += share[n, v]
-            lost += share[n, v] * behind
-        if total > 1:
-            for v in range(views):
-                share[n, v] *= 1 / total
-            loss += lost / total
-            product *= total
-            if product > 1e200:
-                entropy, product = entropy + np.log(product), 1.0
-        hard += best
-    return hard, hard + heat * (entropy + np.log(product)), hard - heat * loss
+        profit += sharing.best[n]
+        total[n] = 1 / total[n]
+    for v in range(views):
+        for n in range(size):
+            share[v, n] *= total[n]
+            lost += share[v, n] * loss[v, n]
+    return profit, heat * entropy, lost
 
 
-@inner
+@summing
 def _derivatives(
-    curves: Curves, level: Floats, heat: float, nats: Floats, share: Floats, slope: Floats, bend: Floats
+    curves: Curves, level: Floats, heat: float, sharing: Sharing, slope: Floats, bend: Floats
 ) -> None:
     """Fill the gradient and the lower half of minus the Hessian, for relative changes of the levels."""
-    size, views = share.shape
-    bend[:] = 0.0
-    cold = 1 / heat
+    nats, share, taken = sharing.nats, sharing.share, sharing.total
+    views, size = share.shape
     for v in range(views):
-        slope[v] = level[v] * curves.need[v, 0]
-    for n in range(size):
-        for v in range(views):
-            if share[n, v] > 0 and nats[n, v] > 0:
-                worth = level[v] * nats[n, v]
-                taken = share[n, v] * worth
-                slope[v] -= taken
-                if nats[n, v] < curves.table[v, 0, MAX_NATS, n]:
-                    bend[v, v] += share[n, v] * level[v]
-                if share[n, v] < 1:
-                    bend[v, v] += taken * cold * (worth - taken)
-                    for u in range(v):
-                        bend[v, u] -= taken * cold * share[n, u] * level[u] * nats[n, u]
-    for v in range(views):
+        most = curves.table[v, 0, MAX_NATS]
+        carried = free = contested = 0.0
+        for n in range(size):
+            taken[n] = share[v, n] * nats[v, n]
+            carried += taken[n]
+            free += share[v, n] * ((nats[v, n] > 0) & (nats[v, n] < most[n]))
+            contested += taken[n] * nats[v, n] * (1 - share[v, n])
+        need = curves.need[v, 0]
+        slope[v] = level[v] * (need - carried)
         # A view that wins nothing has no curvature; this holds its step to a finite one.
-        bend[v, v] = (
-            bend[v, v] * (1 + 1e-12) + abs(slope[v]) / _MAX_LOG_STEP + 1e-12 * level[v] * curves.need[v, 0]
-        )
+        damping = abs(need - carried) / _MAX_LOG_STEP + 1e-12 * need
+        bend[v, v] = level[v] * (free + damping + contested * (1 + 1e-12) * level[v] / heat)
+        for u in range(v):
+            both = 0.0
+            for n in range(size):
+                both += taken[n] * share[u, n] * nats[u, n]
+            bend[v, u] = -both * level[u] * level[v] / heat
 
 
 @inner
@@ -108,10 +149,10 @@ def _first_levels(curves: Curves, level: Floats) -> bool:
     everything = np.arange(size)
     for v in range(views):
         rows, need = curves.table[v, 0], curves.need[v, 0]
-        capacity = rows[MAX_NATS].sum()
+        capacity = sum_of(rows[MAX_NATS])
         if capacity < need:
             for u in range(views):
-                level[u] = 1 / (curves.table[u, 0, MAX_NATS].sum() + 1 / HUGE_W)
+                level[u] = 1 / (sum_of(curves.table[u, 0, MAX_NATS]) + 1 / HUGE_W)
             return False
         level[v] = np.exp(find_level(rows, everything, min(need * views, 0.9 * capacity), 0.0))
     return True
@@ -121,10 +162,10 @@ def _first_levels(curves: Curves, level: Floats) -> bool:
 def _typical_power(curves: Curves, level: Floats) -> float:
     """About the mean power of a subcarrier at these levels: the unit of temperature."""
     size = curves.table.shape[3]
-    total = 0.0
+    mean = 0.0
     for v in range(level.size):
-        total += level[v] * min(curves.need[v, 0], size / level.size)
-    return total / size
+        mean += level[v] * min(curves.need[v, 0] / size, 1 / level.size)
+    return mean
 
 
 @inner
@@ -142,47 +183,51 @@ def _most_power(curves: Curves) -> float:
 @inner
 def _round(nats: Floats, share: Floats, owed: Floats, owner: Ints) -> None:
     """Give each subcarrier to the sharer that is owed the most, so that ties split in proportion."""
-    size, views = share.shape
+    views, size = share.shape
     owed[:] = 0.0
     for n in range(size):
         chosen, most = 0, -np.inf
         for v in range(views):
-            owed[v] += share[n, v] * nats[n, v]
-            claim = owed[v] / nats[n, v] if nats[n, v] > 0 else -1e9
-            if share[n, v] > 0.2 / views and claim > most:
+            owed[v] += share[v, n] * nats[v, n]
+            claim = owed[v] / nats[v, n] if nats[v, n] > 0 else -1e9
+            if share[v, n] > 0.2 / views and claim > most:
                 chosen, most = v, claim
         owner[n] = chosen
-        owed[chosen] -= nats[n, chosen]
+        owed[chosen] -= nats[chosen, n]
 
 
 @kernel
-def solve_dual(curves: Curves, tolerance: float, limit_w: float, level: Floats, owner: Ints) -> float:
+def solve_dual(
+    curves: Curves, tolerance: float, limit_w: float, level: Floats, owner: Ints, loss: Floats
+) -> float:
     """A lower bound on the power, about `tolerance` (relative) below the relaxation's optimum.
 
-    Fills `level` (views,) and a rounded `owner` (N,). Returns inf once the bound proves that nothing fits
+    Fills `level` (views,), a rounded `owner` (N,) and `loss` (views, N): about how far above the bound any
+    assignment is that gives this view this subcarrier. Returns inf once the bound proves that nothing fits
     under `limit_w` and the subcarriers' own limits.
     """
     views, size = level.size, owner.size
     if not _first_levels(curves, level):
         return np.inf
-    nats, share = np.empty((size, views)), np.empty((size, views))
+    sharing = Sharing(np.empty((views, size)), loss, np.empty((views, size)), np.empty(size), np.empty(size))
     slope, step, start, bend = np.empty(views), np.empty(views), np.empty(views), np.empty((views, views))
     limit_w = min(limit_w, _most_power(curves)) * (1 + 1e-9)
     warmth, bound, reached, rise, stride = 1.0, 0.0, -np.inf, 0.0, 0.0
     heat = warmth * _typical_power(curves, level)
     for _ in range(_MAX_EVALUATIONS):
-        hard, soft, shared = _share_out(curves.table, level, heat, nats, share)
+        _profits(curves.table, level, sharing)
+        profit, softening, lost = _soften(heat, sharing)
         worth = 0.0
         for v in range(views):
             worth += level[v] * curves.need[v, 0]
-        bound = max(bound, worth * (1 - 1e-13) - hard)
+        bound = max(bound, worth * (1 - 1e-13) - profit)
         if bound > limit_w:
             return np.inf
-        if worth - soft < reached + 0.05 * stride * rise and stride > 1e-6:
+        if worth - profit - softening < reached + 0.05 * stride * rise and stride > 1e-6:
             stride *= 0.35
         else:
-            reached = worth - soft
-            _derivatives(curves, level, heat, nats, share, slope, bend)
+            reached = worth - profit - softening
+            _derivatives(curves, level, heat, sharing, slope, bend)
             rise = _newton_step(slope, bend, step)
             longest = 0.0
             for v in range(views):
@@ -190,7 +235,7 @@ def solve_dual(curves: Curves, tolerance: float, limit_w: float, level: Floats, 
                 longest = max(longest, abs(step[v]))
             stride = min(1.0, 2 * _MAX_LOG_STEP / longest)
             settled = rise < 0.3 * heat and (longest < 0.5 or rise < 1e-9 * heat)
-            if settled and hard - shared + rise <= tolerance * bound:
+            if settled and lost + rise <= tolerance * bound:
                 break
             warmth *= _COOLING if settled else 1.0
             wanted = warmth * _typical_power(curves, level)
@@ -198,5 +243,5 @@ def solve_dual(curves: Curves, tolerance: float, limit_w: float, level: Floats, 
                 heat, reached = wanted, -np.inf
         for v in range(views):
             level[v] = min(start[v] * np.exp(stride * step[v]), 1e20 * HUGE_W)
-    _round(nats, share, step, owner)
+    _round(sharing.nats, sharing.share, step, owner)
     return bound

@@ -8,106 +8,81 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optimizer.solver.curves import Curves, Flags, Floats, Ints, inner, kernel
-from optimizer.solver.holdings import Holdings, cost_after, least_after, settle
+from optimizer.solver.curves import Curves, Flags, Floats, Ints, inlined, inner, kernel
+from optimizer.solver.holdings import Holdings, cost_after, settle
+from optimizer.solver.offers import Offers, renew
 
 _MAX_LINKS = 7
-_OFFERS = 3  # subcarriers that one view considers from each other view
+_KICK_TRANSFERS = 3
+
+
+class Aim(NamedTuple):
+    """When the search may stop."""
+
+    bound_w: float  # the dual's, or 0 if it does not hold
+    goal_w: float  # no need to go lower
+    content_w: float  # no need for a kick below this
+    easing_w: float  # how much that rises with each kick, so that wide gaps get the most kicks
+    fitting_w: float  # but never beyond this, above which the limits are not met
+    least_gain: float  # the share of the cost that a cycle must save
+    kicks: int
 
 
 class Chains(NamedTuple):
     """Scratch for the search. Row d of `root`, `parent` and `change` is about chains of d links."""
 
-    offered: Flags  # (items, views): whether the view considers taking the item
-    spare: Ints  # (views, N + 1): the items that each view considers giving
-    spares: Ints  # (views,): how many
-    value: Floats  # (items,): each item's profit to its owner
     root: Ints  # (links, items): where the chain that ends with this item in hand began; -1 if there is none
     parent: Ints  # (links, items): the item before
     change: Floats  # (links, items): the change in cost so far
-    record: Floats  # (items,): the best promise of any chain to this item
+    record: Floats  # (items,): the greatest lead of any chain to this item, as a negative cost
     cycle: Ints  # (views, links + 2): the best cycle from each view, ended by -1
     gain: Floats  # (views,): its change in cost
-    busy: Flags  # (views,)
-
-
-@kernel
-def _new_chains(views: int, size: int) -> Chains:
-    items = size + views
-    return Chains(
-        np.empty((items, views), np.bool_),
-        np.empty((views, size + 1), np.int64),
-        np.empty(views, np.int64),
-        np.empty(items),
-        np.empty((_MAX_LINKS + 1, items), np.int64),
-        np.empty((_MAX_LINKS + 1, items), np.int64),
-        np.empty((_MAX_LINKS + 1, items)),
-        np.empty(items),
-        np.empty((views, _MAX_LINKS + 2), np.int64),
-        np.empty(views),
-        np.empty(views, np.bool_),
-    )
+    best_owner: Ints  # (items,): the best assignment before a kick
 
 
 @inner
-def _make_offers(state: Holdings, chains: Chains) -> None:
-    """Offer each view the subcarriers of each other view that it values most, compared with their owner."""
-    views, size = state.held.shape
-    chains.offered[:size] = False
-    chains.offered[size:] = True
-    for n in range(size + views):
-        chains.value[n] = state.surplus[state.owner[n], state.code[state.owner[n]], n]
-    for u in range(views):
-        held = state.held[u, : state.count[u]]
-        for v in range(views):
-            surplus = state.surplus[v, state.code[v]]
-            for _ in range(min(_OFFERS, held.size) if v != u else 0):
-                choice, most = held[0], -np.inf
-                for n in held:
-                    if surplus[n] - chains.value[n] > most and not chains.offered[n, v]:
-                        choice, most = n, surplus[n] - chains.value[n]
-                chains.offered[choice, v] = True
-        chains.spare[u, 0], chains.spares[u] = size + u, 1
-        for n in held:
-            wanted = False
-            for v in range(views):
-                wanted |= chains.offered[n, v]
-            chains.spare[u, chains.spares[u]] = n
-            chains.spares[u] += wanted
-
-
-@inner
-def _trace(chains: Chains, links: int, item: int, path: Ints) -> None:
-    """Write the chain of `links` links that ends at `item` into `path`, root first."""
+def _is_on_chain(owner: Ints, parent: Ints, links: int, item: int, v: int) -> bool:
+    found = False
     for d in range(links, -1, -1):
-        path[d] = item
-        item = chains.parent[d, item]
+        found |= owner[item] == v
+        item = parent[d, item]
+    return found
 
 
 @inner
-def _extend(curves: Curves, state: Holdings, chains: Chains, links: int, take: int, grow: bool) -> None:
-    """Hand `take`, the end of a chain, to each view not yet on it; close the cycle and, if `grow`, go on."""
-    views, size = state.held.shape
-    root, so_far = chains.root[links, take], chains.change[links, take]
-    first = state.owner[root]
-    chains.busy[:] = False
-    item = take
+def _write_cycle(parent: Ints, links: int, item: int, last: int, cycle: Ints) -> None:
+    """Write the chain that ends at `item`, root first, and then `last`."""
+    cycle[:] = -1
+    cycle[links + 1] = last
     for d in range(links, -1, -1):
-        chains.busy[state.owner[item]] = True
-        item = chains.parent[d, item]
-    for v in range(views):
-        if chains.busy[v] or not chains.offered[take, v]:
+        cycle[d] = item
+        item = parent[d, item]
+
+
+@inner
+def _extend(
+    curves: Curves, state: Holdings, offers: Offers, count: int, chains: Chains, links: int, grow: bool
+) -> None:
+    """Add a view to each chain of `links` links. Close it into a cycle and, if `grow`, keep it as well."""
+    size, profit, value = state.held.shape[1], offers.profit, offers.value
+    for i in range(count):
+        take, v = offers.listed[i, 0], offers.listed[i, 1]
+        root, so_far = chains.root[links, take], chains.change[links, take]
+        if root < 0 or _is_on_chain(state.owner, chains.parent, links, take, v):
             continue
-        for give in chains.spare[v, int(take >= size) : chains.spares[v]]:
-            # Every gainful cycle has a start from which it is ahead at each link, counting items in hand.
-            level = state.cost[v] + chains.value[give] - chains.value[root] - so_far
-            least = least_after(state, v, take, give)
-            if least >= level:
-                continue
+        first = state.owner[root]
+        if not (grow or links or offers.changed[v] or offers.changed[first]):
+            continue
+        taken, even = offers.least[v] - profit[v, take], state.cost[v] - value[root] - so_far
+        # Every gainful cycle has a start from which it is ahead at each link, counting items in hand.
+        if taken >= even:
+            continue
+        for give in offers.spare[v, int(take >= size) : offers.spares[v]]:
+            level = even + value[give]
             both = state.cost[v] + state.cost[first] + chains.gain[first] - so_far
-            to_close = min(both - least_after(state, first, give, root), level)
+            to_close = min(both - offers.least[first] + profit[first, give] - value[root], level)
             to_grow = level + chains.record[give] if grow else -np.inf
-            if least >= max(to_close, to_grow):
+            if taken + value[give] >= max(to_close, to_grow):
                 continue
             cost = cost_after(curves, state, v, take, give, max(to_close, to_grow))
             if cost < to_grow:
@@ -118,129 +93,139 @@ def _extend(curves: Curves, state: Holdings, chains: Chains, links: int, take: i
                 better = cost + cost_after(curves, state, first, give, root, both - cost) - both
                 if better < 0:
                     chains.gain[first] += better
-                    _trace(chains, links, take, chains.cycle[first])
-                    chains.cycle[first, links + 1] = give
-                    chains.cycle[first, links + 2 :] = -1
+                    _write_cycle(chains.parent, links, take, give, chains.cycle[first])
 
 
-@inner
-def _rotate(state: Holdings, cycle: Ints, busy: Flags) -> None:
-    """Carry out a cycle, unless one of its views is `busy` with a better one."""
-    length = 0
-    while length < cycle.size and cycle[length] >= 0:
-        if busy[state.owner[cycle[length]]]:
-            return
-        length += 1
-    first = state.owner[cycle[0]]
-    for i in range(length):
-        taker = state.owner[cycle[i + 1]] if i + 1 < length else first
-        busy[taker] = True
-        if cycle[i] < state.held.shape[1]:
-            state.owner[cycle[i]] = taker
-
-
-@inner
-def _improve(curves: Curves, state: Holdings, chains: Chains, max_links: int, least_w: float) -> bool:
-    """Carry out the best of the shortest cycles that save over `least_w`. False if there is none."""
+@inlined
+def _find(
+    curves: Curves,
+    state: Holdings,
+    offers: Offers,
+    count: int,
+    chains: Chains,
+    max_links: int,
+    least_w: float,
+) -> bool:
+    """Find each view's best among the shortest cycles that save over `least_w`. False if there is none."""
     views, items = state.cost.size, state.owner.size
-    chains.gain[:] = -least_w
-    chains.cycle[:, 0] = -1
-    chains.root[:] = -1
+    for v in range(views):
+        chains.gain[v], chains.cycle[v, 0] = -least_w, -1
     for n in range(items):
         chains.root[0, n], chains.change[0, n], chains.record[n] = n, 0.0, 0.0
-    found = False
     for links in range(max_links):
-        for take in range(items):
-            if chains.root[links, take] >= 0:
-                _extend(curves, state, chains, links, take, links + 1 < max_links)
+        for n in range(items):
+            chains.root[links + 1, n] = -1
+        _extend(curves, state, offers, count, chains, links, links + 1 < max_links)
         for v in range(views):
-            found |= chains.cycle[v, 0] >= 0
-        if found:
-            break
-    chains.busy[:] = False
+            if chains.cycle[v, 0] >= 0:
+                return True
+    return False
+
+
+@inner
+def _rotate(owner: Ints, size: int, cycle: Ints, changed: Flags) -> None:
+    """Carry out a cycle, unless a better one has `changed` one of its views."""
+    length = 0
+    while length < cycle.size and cycle[length] >= 0:
+        if changed[owner[cycle[length]]]:
+            return
+        length += 1
+    first = owner[cycle[0]] if length else 0
+    for i in range(length):
+        taker = owner[cycle[i + 1]] if i + 1 < length else first
+        changed[taker] = True
+        if cycle[i] < size:
+            owner[cycle[i]] = taker
+
+
+@inner
+def _rotate_all(owner: Ints, chains: Chains, changed: Flags) -> None:
+    """Carry out the cycles found, best first."""
+    views = changed.size
+    changed[:] = False
     for _ in range(views):
         best = 0
         for v in range(views):
             best = v if chains.gain[v] < chains.gain[best] else best
-        if chains.cycle[best, 0] >= 0:
-            _rotate(state, chains.cycle[best], chains.busy)
+        _rotate(owner, owner.size - views, chains.cycle[best], changed)
         chains.gain[best] = np.inf
-    _settle_busy(curves, state, chains.busy)
-    return found
 
 
 @inner
-def _total(state: Holdings) -> float:
+def _settle_changed(curves: Curves, state: Holdings, changed: Flags) -> float:
+    """Returns the whole cost."""
     total = 0.0
-    for cost in state.cost:
-        total += cost
+    for v in range(changed.size):
+        if changed[v]:
+            settle(curves, state, v)
+        total += state.cost[v]
     return total
 
 
-@inner
-def _descend(curves: Curves, state: Holdings, chains: Chains, goal_w: float, least_gain: float) -> float:
-    """Exchange until the cost reaches `goal_w` or no cycle saves `least_gain` of it. Returns the cost."""
-    cost, deepest = _total(state), min(state.cost.size - 1, _MAX_LINKS)
-    while cost > goal_w:
-        _make_offers(state, chains)
-        links = 1
-        while not _improve(curves, state, chains, links, least_gain * cost):
+@inlined
+def _descend(curves: Curves, state: Holdings, offers: Offers, chains: Chains, aim: Aim) -> float:
+    """Exchange until the cost reaches its goal or no cycle saves enough. Returns the cost."""
+    deepest = min(state.cost.size - 1, _MAX_LINKS)
+    offers.changed[:] = True
+    cost = _settle_changed(curves, state, offers.changed)
+    while cost > aim.goal_w:
+        count, links = renew(state, offers, cost - aim.bound_w), 1
+        while not _find(curves, state, offers, count, chains, links, aim.least_gain * cost):
             if links >= deepest:
                 return cost
             links = deepest
-        before, cost = cost, _total(state)
+        _rotate_all(state.owner, chains, offers.changed)
+        before, cost = cost, _settle_changed(curves, state, offers.changed)
         if cost >= before:  # the saving was only rounding
             break
     return cost
 
 
-@inner
-def _kick(state: Holdings, chains: Chains, seed: int) -> int:
-    """Change `owner` by a few offers taken at random, marking the views `busy`. Returns the next seed."""
-    views, size = state.held.shape
-    chains.busy[:] = False
-    taken = 0
-    for _ in range(64 * views):
-        seed = seed * 48271 % 2147483647
-        n, v = seed % size, seed // size % views
-        if chains.offered[n, v]:
-            chains.busy[v] = chains.busy[state.owner[n]] = True
-            state.owner[n] = v
-            taken += 1
-            if taken == 3:
+@inlined
+def _kick(state: Holdings, offers: Offers, gap_w: float, seed: int) -> int:
+    """Take a few offers at random, and return the next seed."""
+    offers.changed[:] = True
+    count = renew(state, offers, gap_w)
+    for _ in range(_KICK_TRANSFERS):
+        for _ in range(count):
+            seed = seed * 48271 % 2147483647
+            n, v = offers.listed[seed % count, 0], offers.listed[seed % count, 1]
+            if n < state.held.shape[1]:
+                state.owner[n] = v
                 break
     return seed
 
 
 @kernel
-def search(
-    curves: Curves, state: Holdings, goal_w: float, least_gain: float, content_w: float, kicks: int
-) -> None:
-    """Descend towards `goal_w`; while above `content_w`, try up to `kicks` times from a nearby assignment."""
-    views, size = state.held.shape
-    chains = _new_chains(views, size)
-    best_owner, best_w, seed = state.owner.copy(), np.inf, 20190101
-    for attempt in range(kicks + 1):
-        if attempt:
-            _make_offers(state, chains)
-            seed = _kick(state, chains, seed)
-            _settle_busy(curves, state, chains.busy)
-        cost = _descend(curves, state, chains, goal_w, least_gain)
-        chains.busy[:] = False
-        for n in range(size):
-            if cost <= best_w:
-                best_owner[n] = state.owner[n]
-            elif state.owner[n] != best_owner[n]:
-                chains.busy[state.owner[n]] = chains.busy[best_owner[n]] = True
-                state.owner[n] = best_owner[n]
-        _settle_busy(curves, state, chains.busy)
-        best_w = min(best_w, cost)
-        if best_w <= max(content_w, goal_w):
-            break
+def new_chains(views: int, size: int) -> Chains:
+    """Scratch for a search over `size` subcarriers."""
+    items = size + views
+    return Chains(
+        np.empty((_MAX_LINKS + 1, items), np.int64),
+        np.empty((_MAX_LINKS + 1, items), np.int64),
+        np.empty((_MAX_LINKS + 1, items)),
+        np.empty(items),
+        np.empty((views, _MAX_LINKS + 2), np.int64),
+        np.empty(views),
+        np.empty(items, np.int64),
+    )
 
 
 @inner
-def _settle_busy(curves: Curves, state: Holdings, busy: Flags) -> None:
-    for v in range(busy.size):
-        if busy[v]:
-            settle(curves, state, v)
+def search(curves: Curves, state: Holdings, offers: Offers, chains: Chains, aim: Aim) -> None:
+    """Settle new holdings and descend; then try again from nearby assignments while not content."""
+    best_owner, best_w, seed = chains.best_owner, np.inf, 20190101
+    for attempt in range(aim.kicks + 1):
+        if attempt:
+            seed = _kick(state, offers, best_w - aim.bound_w, seed)
+        cost = _descend(curves, state, offers, chains, aim)
+        offers.changed[:] = False
+        for n in range(best_owner.size):
+            if cost <= best_w:
+                best_owner[n] = state.owner[n]
+            elif state.owner[n] != best_owner[n]:
+                offers.changed[state.owner[n]] = offers.changed[best_owner[n]] = True
+                state.owner[n] = best_owner[n]
+        best_w = _settle_changed(curves, state, offers.changed)
+        if best_w <= max(min(aim.content_w + attempt * aim.easing_w, aim.fitting_w), aim.goal_w):
+            break

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from optimizer.solver.curves import Curves, Floats, Ints, inner, kernel
-from optimizer.solver.ladder import STRIDE, apply_trim, best_rungs, climb, trim
+from optimizer.solver.ladder import STRIDE, apply_trim, best_fall, best_rungs, climb, tabulate, trim
 from optimizer.solver.water import fill, pour, surpluses
 
 
@@ -16,27 +16,29 @@ class Holdings(NamedTuple):
     """An assignment under search. Change `owner`, then `settle` the views concerned."""
 
     owner: Ints  # (N + views,)
-    held: Ints  # (views, N): each view's subcarriers, in the first `count` places
-    count: Ints  # (views,)
+    held: Ints  # (views, N): each view's subcarriers, in the first `holds` places
+    holds: Ints  # (views,)
     cost: Floats  # (views,): watts, and the penalty on any shortfall
     code: Ints  # (views,)
     price: Floats  # (views, codes): watts for one more nat or bit
     surplus: Floats  # (views, codes, N + views): each item's profit at that price
     least: Floats  # (views, codes): the bound on the cost that this price gives
     rung: Ints  # (views, codes, N): each subcarrier's constellation at that price
-    lone: Floats  # (views, N): the cost after only taking or only giving a subcarrier; NaN until asked
+    spare: Ints  # (views, codes): the bits over the need that the held ones then carry
+    watts: Floats  # (views, codes, 2, reach): the power for so many fewer, and more; NaN at 1 until asked
     trial: Ints  # (2, N): scratch for subcarriers and their rungs
     saving: Floats  # scratch for `trim`
 
 
 @kernel
 def new_holdings(curves: Curves, owner: Ints, worth: Floats) -> Holdings:
-    """Settled holdings for `owner` (N,), with prices searched for from `worth` (views,), price times need."""
+    """Unsettled holdings for `owner` (N,), with prices searched for from `worth` (views,), price times need."""
     views, codes, _, size = curves.table.shape
-    widest = 0
+    widest = tallest = 1
     for c in range(codes):
         for m in range(1, curves.bits.shape[1]):
             widest = max(widest, curves.bits[c, m] - curves.bits[c, m - 1])
+            tallest = max(tallest, curves.bits[c, m])
     state = Holdings(
         np.empty(size + views, np.int64),
         np.empty((views, size), np.int64),
@@ -47,7 +49,8 @@ def new_holdings(curves: Curves, owner: Ints, worth: Floats) -> Holdings:
         np.zeros((views, codes, size + views)),
         np.empty((views, codes)),
         np.empty((views, codes, size), np.int64),
-        np.empty((views, size)),
+        np.empty((views, codes), np.int64),
+        np.empty((views, codes, 2, tallest + widest + 1)),
         np.empty((2, size), np.int64),
         np.empty((size + 1, 2 * STRIDE * widest + 1)),
     )
@@ -64,7 +67,6 @@ def new_holdings(curves: Curves, owner: Ints, worth: Floats) -> Holdings:
                     state.surplus[v, c],
                     state.rung[v, c],
                 )
-        settle(curves, state, v)
     return state
 
 
@@ -75,14 +77,33 @@ def _load(curves: Curves, state: Holdings, v: int, c: int, held: Ints, cutoff: f
     if curves.bits.size == 0:
         return fill(rungs, held, need, state.price[v, c], curves.penalty_w)
     rung = state.trial[1]
-    for i in range(held.size):
-        rung[i] = state.rung[v, c, held[i]]
+    _copy_rungs(state.rung[v, c], held, rung)
     power, spare, price = climb(rungs, curves.bits[c], held, rung, int(need), state.price[v, c])
     if spare < 0:
         return power - curves.penalty_w * spare / need, curves.penalty_w / need
+    if price == curves.penalty_w / need:  # left from a shortfall, which is now met exactly
+        price = best_fall(rungs, curves.bits[c], held, rung)[2]
     if spare > 0 and power - price * spare < cutoff:
         power -= trim(rungs, curves.bits[c], held, rung, spare, state.saving)
     return power, price
+
+
+@inner
+def _keep_rungs(curves: Curves, state: Holdings, v: int, c: int, held: Ints) -> None:
+    """Record the loading just found, with its choice among subcarriers that tie at its price."""
+    power, spare = 0.0, -int(curves.need[v, c])
+    for i in range(held.size):
+        m = state.rung[v, c, held[i]] = state.trial[1, i]
+        power, spare = power + curves.table[v, c, m, held[i]], spare + curves.bits[c, m]
+    state.spare[v, c] = spare
+    for side in range(2):
+        state.watts[v, c, side, 0], state.watts[v, c, side, 1] = power, np.nan
+
+
+@inner
+def _copy_rungs(every: Ints, held: Ints, rung: Ints) -> None:
+    for i in range(held.size):
+        rung[i] = every[held[i]]
 
 
 @inner
@@ -90,12 +111,10 @@ def settle(curves: Curves, state: Holdings, v: int) -> None:
     """Bring all that is known of view `v` up to date with `owner`."""
     count = 0
     for n in range(state.held.shape[1]):
-        state.lone[v, n] = np.nan
-        if state.owner[n] == v:
-            state.held[v, count] = n
-            count += 1
+        state.held[v, count] = n
+        count += state.owner[n] == v
     held = state.held[v, :count]
-    state.count[v], state.cost[v], state.code[v] = count, np.inf, 0
+    state.holds[v], state.cost[v], state.code[v] = count, np.inf, 0
     for c in range(curves.need.shape[1] - 1, -1, -1):
         cost, price = _load(curves, state, v, c, held, state.cost[v])
         if cost < state.cost[v]:
@@ -104,8 +123,7 @@ def settle(curves: Curves, state: Holdings, v: int) -> None:
             surpluses(curves.table[v, c], price, state.surplus[v, c])
         else:
             best_rungs(curves.table[v, c], curves.bits[c], price, state.surplus[v, c], state.rung[v, c])
-            for i in range(count):  # keeps the choice among subcarriers that tie at this price
-                state.rung[v, c, held[i]] = state.trial[1, i]
+            _keep_rungs(curves, state, v, c, held)
         state.price[v, c] = price
         state.least[v, c] = price * curves.need[v, c]
         for n in held:
@@ -113,39 +131,47 @@ def settle(curves: Curves, state: Holdings, v: int) -> None:
 
 
 @inner
-def least_after(state: Holdings, v: int, take: int, give: int) -> float:
-    """A lower bound on `cost_after`, in constant time."""
-    least = np.inf
-    for c in range(state.least.shape[1]):
-        least = min(least, state.least[v, c] - state.surplus[v, c, take] + state.surplus[v, c, give])
-    return least
+def _least_after(curves: Curves, state: Holdings, v: int, c: int, take: int, give: int) -> float:
+    """A close lower bound on a modem's cost under code `c` after an exchange, from the table in `watts`."""
+    rungs, bits, watts, size = curves.table[v, c], curves.bits[c], state.watts[v, c], state.held.shape[1]
+    if state.spare[v, c] < 0:
+        return 0.0
+    if np.isnan(watts[0, 1]):
+        held = state.held[v, : state.holds[v]]
+        for side in range(2):
+            stuck = side * curves.penalty_w / curves.need[v, c]
+            _copy_rungs(state.rung[v, c], held, state.trial[1])
+            tabulate(rungs, bits, held, state.trial[1], 2 * side - 1, stuck, watts[side])
+    missing, freed = -state.spare[v, c], 0.0
+    if give < size:
+        missing, freed = missing + bits[state.rung[v, c, give]], rungs[state.rung[v, c, give], give]
+    least: float = watts[int(missing > 0), abs(missing)]
+    for m in range(1, bits.size if take < size else 0):
+        least = min(least, rungs[m, take] + watts[int(missing > bits[m]), abs(missing - bits[m])])
+    return least - freed
 
 
 @inner
 def cost_after(curves: Curves, state: Holdings, v: int, take: int, give: int, cutoff: float) -> float:
-    """View `v`'s cost once it takes one item and gives another. `cutoff` or more may be overstated."""
-    size = state.held.shape[1]
-    alone, blank = min(take, give), max(take, give) >= size
-    if blank:
-        known: float = state.cost[v] if alone >= size else state.lone[v, alone]
-        if not np.isnan(known):
-            return known
-        cutoff = np.inf
-    count = 0
-    for i in range(state.count[v]):
-        state.trial[0, count] = state.held[v, i]
-        count += state.held[v, i] != give
-    if take < size:
-        state.trial[0, count] = take
-        count += 1
-    best, codes = np.inf, state.least.shape[1]
-    for turn in range(codes):
-        c = (state.code[v] + turn) % codes
-        if state.least[v, c] - state.surplus[v, c, take] + state.surplus[v, c, give] < min(best, cutoff):
-            best = min(best, _load(curves, state, v, c, state.trial[0, :count], min(best, cutoff))[0])
-    if blank:
-        state.lone[v, alone] = best
-    return best
+    """View `v`'s cost once it takes one item and gives another; inf if that is not below `cutoff`."""
+    size, codes = state.held.shape[1], state.least.shape[1]
+    best, c = cutoff, state.code[v]
+    if min(take, give) >= size:
+        return float(state.cost[v])
+    for _ in range(codes):
+        if state.least[v, c] - state.surplus[v, c, take] + state.surplus[v, c, give] < best and (
+            curves.bits.size == 0 or _least_after(curves, state, v, c, take, give) < best
+        ):
+            count = 0
+            for n in state.held[v, : state.holds[v]]:
+                state.trial[0, count] = n
+                count += n != give
+            if take < size:
+                state.trial[0, count] = take
+                count += 1
+            best = min(best, _load(curves, state, v, c, state.trial[0, :count], best)[0])
+        c = c - 1 if c else codes - 1
+    return best if best < cutoff else np.inf
 
 
 @inner
@@ -158,13 +184,13 @@ def is_short(curves: Curves, state: Holdings, v: int) -> bool:
 def write_out(curves: Curves, state: Holdings, view: Ints, bits: Ints, power_w: Floats) -> None:
     """Fill each subcarrier's view (-1 if silent), bits (a modem's only) and power."""
     for v in range(state.cost.size):
-        c, held, rung = state.code[v], state.held[v, : state.count[v]], state.trial[1]
+        c, held = state.code[v], state.held[v, : state.holds[v]]
         rungs, need = curves.table[v, c], curves.need[v, c]
         if curves.bits.size == 0:
             pour(rungs, held, need, state.price[v, c], power_w)
             continue
-        for i in range(held.size):
-            rung[i] = state.rung[v, c, held[i]]
+        rung = state.trial[1]
+        _copy_rungs(state.rung[v, c], held, rung)
         spare = climb(rungs, curves.bits[c], held, rung, int(need), state.price[v, c])[1]
         apply_trim(rungs, curves.bits[c], held, rung, spare, state.saving)
         for i in range(held.size):

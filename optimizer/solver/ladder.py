@@ -9,29 +9,37 @@ STRIDE = 2
 
 
 @inner
-def _best_rise(rungs: Floats, bits: Ints, held: Ints, rung: Ints) -> tuple[int, int, float]:
-    """The step up with the fewest watts a bit: its place in `held` (-1 if none), its rung and that price."""
-    place, target, watts, gained = -1, 0, np.inf, 1
-    for i in range(held.size):
-        n, m = held[i], rung[i]
-        for to in range(m + 1, min(m + STRIDE + 1, bits.size)):
-            more_watts, more_bits = rungs[to, n] - rungs[m, n], bits[to] - bits[m]
-            if more_watts * gained < watts * more_bits:
-                place, target, watts, gained = i, to, more_watts, more_bits
-    return place, target, watts / gained
+def _slope(rungs: Floats, bits: Ints, n: int, low: int, high: int) -> float:
+    """Watts a bit between two rungs; NaN if they are the same. Unsigned indices need no wrapping."""
+    column, lower, higher = np.uint64(n), np.uint64(low), np.uint64(high)
+    slope: float = (rungs[higher, column] - rungs[lower, column]) / (bits[higher] - bits[lower])
+    return slope
 
 
 @inner
-def _best_fall(rungs: Floats, bits: Ints, held: Ints, rung: Ints) -> tuple[int, int, float]:
-    """The step down that saves the most watts a bit, as `_best_rise` gives it."""
-    place, target, watts, lost = -1, 0, -1.0, 1
+def _best_rise(rungs: Floats, bits: Ints, held: Ints, rung: Ints) -> tuple[int, int, float]:
+    """The step up with the fewest watts a bit: its place in `held` (-1 if none), its rung and that price."""
+    place, target, price = -1, 0, np.inf
     for i in range(held.size):
-        n, m = held[i], rung[i]
-        for to in range(max(m - STRIDE, 0), m):
-            less_watts, less_bits = rungs[m, n] - rungs[to, n], bits[m] - bits[to]
-            if less_watts * lost > watts * less_bits:
-                place, target, watts, lost = i, to, less_watts, less_bits
-    return place, target, watts / lost
+        for stride in range(1, STRIDE + 1):
+            to = min(rung[i] + stride, bits.size - 1)
+            slope = _slope(rungs, bits, held[i], rung[i], to)
+            if slope < price:
+                place, target, price = i, to, slope
+    return place, target, price
+
+
+@inner
+def best_fall(rungs: Floats, bits: Ints, held: Ints, rung: Ints) -> tuple[int, int, float]:
+    """The step down that saves the most watts a bit, as `_best_rise` gives it."""
+    place, target, price = -1, 0, -1.0
+    for i in range(held.size):
+        for stride in range(1, STRIDE + 1):
+            to = max(rung[i] - stride, 0)
+            slope = _slope(rungs, bits, held[i], to, rung[i])
+            if slope > price:
+                place, target, price = i, to, slope
+    return place, target, price
 
 
 @inner
@@ -47,7 +55,7 @@ def climb(
     for i in range(held.size):
         spare += bits[rung[i]]
     while spare > 0:
-        place, target, price = _best_fall(rungs, bits, held, rung)
+        place, target, price = best_fall(rungs, bits, held, rung)
         lost = bits[rung[place]] - bits[target]
         if lost > spare:
             break
@@ -63,6 +71,28 @@ def climb(
     for i in range(held.size):
         power += rungs[rung[i], held[i]]
     return power, spare, price
+
+
+@inner
+def tabulate(
+    rungs: Floats, bits: Ints, held: Ints, rung: Ints, sign: int, stuck: float, watts: Floats
+) -> None:
+    """Fill `watts[i]`, from `watts[0]` on, with the power for i more (`sign` 1) or fewer (-1) bits.
+
+    Steps may be taken in part, so these are lower bounds. Past the last one a bit costs `stuck`.
+    """
+    i = 0
+    while i + 1 < watts.size:
+        if sign > 0:
+            place, target, price = _best_rise(rungs, bits, held, rung)
+        else:
+            place, target, price = best_fall(rungs, bits, held, rung)
+        length = watts.size
+        if place >= 0:
+            length, rung[place] = abs(bits[target] - bits[rung[place]]), target
+        for _ in range(min(length, watts.size - 1 - i)):
+            watts[i + 1] = watts[i] + sign * (price if place >= 0 else stuck)
+            i += 1
 
 
 @inner

@@ -8,14 +8,17 @@ from optimizer.solver.curves import (
     Flags,
     Floats,
     Ints,
-    kernel,
+    entry,
+    inlined,
     modem_curves,
     shannon_curves,
     shannon_likeness,
+    sum_of,
 )
 from optimizer.solver.dual import solve_dual
-from optimizer.solver.exchange import search
+from optimizer.solver.exchange import Aim, new_chains, search
 from optimizer.solver.holdings import is_short, new_holdings, write_out
+from optimizer.solver.offers import new_offers
 
 
 class Modem(NamedTuple):
@@ -63,7 +66,7 @@ class Solutions(NamedTuple):
     bound_w: Floats  # (draws,); no bound for a modem
 
 
-@kernel
+@inlined
 def _solve_draw(gains: Floats, task: Task, effort: Effort, out: Solutions, d: int) -> None:
     modem, cap_w = task.modem, task.max_subcarrier_power_w
     if modem.bits.size:
@@ -75,8 +78,8 @@ def _solve_draw(gains: Floats, task: Task, effort: Effort, out: Solutions, d: in
         relaxed = curves = shannon_curves(gains, task.noise_w, task.member, task.need, cap_w)
         limit_w = task.max_power_w
     strain, views = out.strain[d], task.need.shape[0]
-    out.total_w[d] = np.inf
-    out.bound_w[d] = solve_dual(relaxed, effort.dual_tolerance, limit_w, strain, out.owner[d])
+    out.total_w[d], loss = np.inf, np.empty((views, gains.shape[1]))
+    out.bound_w[d] = solve_dual(relaxed, effort.dual_tolerance, limit_w, strain, out.owner[d], loss)
     for v in range(views):
         strain[v] *= relaxed.need[v, 0]
     if out.bound_w[d] == np.inf or effort.least_gain == 0:
@@ -84,12 +87,15 @@ def _solve_draw(gains: Floats, task: Task, effort: Effort, out: Solutions, d: in
     bound_w = 0.0 if modem.bits.size else out.bound_w[d]
     # Any shortfall costs more than `fitting_w`, and under it the powers keep their limit despite rounding.
     fitting_w = min(
-        task.max_power_w * (1 - 1e-9), curves.penalty_w * (0.5 / task.need.max() if modem.bits.size else 1e-9)
+        task.max_power_w * (1 - 1e-9),
+        curves.penalty_w * (0.5 / sum_of(task.need.reshape(-1)) if modem.bits.size else 1e-9),
     )
     goal_w = fitting_w if effort.first_fit else min(bound_w * (1 + effort.dual_tolerance), fitting_w)
-    content_w = min(bound_w * (1 + effort.content_gap), fitting_w)
+    slack_w = bound_w * effort.content_gap
+    easing_w = slack_w * min(gains.shape[1] / 128, 0.5)
     state = new_holdings(curves, out.owner[d], strain)
-    search(curves, state, goal_w, effort.least_gain, content_w, effort.kicks)
+    aim = Aim(bound_w, goal_w, bound_w + slack_w, easing_w, fitting_w, effort.least_gain, effort.kicks)
+    search(curves, state, new_offers(loss), new_chains(views, gains.shape[1]), aim)
     fits = True
     for v in range(views):
         out.code[d, v] = state.code[v]
@@ -97,12 +103,12 @@ def _solve_draw(gains: Floats, task: Task, effort: Effort, out: Solutions, d: in
             fits, strain[v] = False, strain[v] * 1e30
     if fits:
         write_out(curves, state, out.owner[d], out.bits[d], out.power_w[d])
-        total_w = out.power_w[d].sum()
+        total_w = sum_of(out.power_w[d]) * (1 + 1e-12)  # in any order of adding
         out.total_w[d] = total_w if total_w <= task.max_power_w else np.inf
-        out.bound_w[d] = min(bound_w, total_w)
+        out.bound_w[d] = min(bound_w, total_w * (1 - 2e-12))
 
 
-@kernel
+@entry
 def _solve_draws(gains: Floats, task: Task, effort: Effort, out: Solutions) -> None:
     for d in range(gains.shape[0]):
         _solve_draw(gains[d], task, effort, out, d)

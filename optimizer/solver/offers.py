@@ -1,0 +1,107 @@
+"""The few transfers between each pair of views that the search considers."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from optimizer.solver.curves import Flags, Floats, Ints, inner, kernel
+from optimizer.solver.holdings import Holdings
+
+
+class Offers(NamedTuple):
+    """Set `changed` for the views that were settled anew, then call `renew`."""
+
+    loss: Floats  # (views, N): the dual's charge for giving this view this subcarrier
+    changed: Flags  # (views,)
+    best: Ints  # (owner, taker, 3): the subcarriers that the taker values most over their owner; -1 pads
+    listed: Ints  # (most, 2): every offer as (item, taker), blanks included
+    spare: Ints  # (views, N + 1): each view's blank, then the subcarriers that it offers
+    spares: Ints  # (views,): how many
+    profit: Floats  # (views, items): each item's surplus under the view's present code
+    value: Floats  # (items,): its profit to its owner
+    least: Floats  # (views,): the cost is at least this, less the profit taken, plus the profit given
+
+
+@kernel
+def new_offers(loss: Floats) -> Offers:
+    """Offers that are all still to be made."""
+    views, size = loss.shape
+    return Offers(
+        loss,
+        np.ones(views, np.bool_),
+        np.empty((views, views, 3), np.int64),
+        np.empty((4 * views * views, 2), np.int64),
+        np.empty((views, size + 1), np.int64),
+        np.empty(views, np.int64),
+        np.empty((views, size + views)),
+        np.empty(size + views),
+        np.empty(views),
+    )
+
+
+@inner
+def _best_three(
+    held: Ints, profit: Floats, value: Floats, loss: Floats, gap_w: float
+) -> tuple[int, int, int]:
+    first = second = third = -1
+    high = middle = low = -np.inf
+    for n in held:
+        gain = profit[n] - value[n]
+        if loss[n] <= gap_w and gain > low:
+            third, low = n, gain
+            if low > middle:
+                second, middle, third, low = third, low, second, middle
+                if middle > high:
+                    first, high, second, middle = second, middle, first, high
+    return first, second, third
+
+
+@inner
+def _appraise(state: Holdings, offers: Offers, v: int) -> None:
+    """Bring view `v`'s profits up to date. Its other codes are taken to rank exchanges as this one does."""
+    size, surplus = state.held.shape[1], state.surplus[v, state.code[v]]
+    for n in range(surplus.size):
+        offers.profit[v, n] = surplus[n]
+    for n in state.held[v, : state.holds[v]]:
+        offers.value[n] = surplus[n]
+    offers.value[size + v], offers.least[v] = 0.0, np.inf
+    for least in state.least[v]:
+        offers.least[v] = min(offers.least[v], least)
+
+
+@inner
+def renew(state: Holdings, offers: Offers, gap_w: float) -> int:
+    """Remake the offers to and from changed views, and return how many are listed.
+
+    A transfer that the dual charges more than `gap_w` for is in no better assignment, and is left out.
+    """
+    views, size = state.held.shape
+    for v in range(views):
+        if offers.changed[v]:
+            _appraise(state, offers, v)
+    count = 0
+    for u in range(views):
+        held, start = state.held[u, : state.holds[u]], count
+        for v in range(views):
+            if v == u:
+                continue
+            best = offers.best[u, v]
+            if offers.changed[u] or offers.changed[v]:
+                best[0], best[1], best[2] = _best_three(
+                    held, offers.profit[v], offers.value, offers.loss[v], gap_w
+                )
+            for n in best:
+                offers.listed[count, 0], offers.listed[count, 1] = n, v
+                count += (n >= 0) & (offers.loss[v, n] <= gap_w)
+            offers.listed[count, 0], offers.listed[count, 1] = size + u, v
+            count += 1
+        offers.spare[u, 0], spares = size + u, 1
+        for i in range(start, count):
+            known = False
+            for n in offers.spare[u, :spares]:
+                known |= n == offers.listed[i, 0]
+            if not known:
+                offers.spare[u, spares] = offers.listed[i, 0]
+                spares += 1
+        offers.spares[u] = spares
+    return count
