@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
 from phy import coding
+from phy.compiled import kernel
 from phy.noise import NOISE_FLOOR, pool_noise
 from phy.waveform import Complexes, Floats, Indices, Samples
 
@@ -78,7 +78,7 @@ def _shrink(values: Complexes, variance: Floats) -> Complexes:
     return values * max(1 - (1 + values.size**-0.5) / max(size, 1e-9), 0.0)
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@kernel
 def _mean_error(points: Samples, sent: Samples, rows: Indices) -> Floats:
     total = np.zeros(points.shape[1])
     for row in rows:

@@ -9,12 +9,14 @@ from functools import lru_cache
 
 import numpy as np
 import scipy.fft
-from numba import njit
 from numpy.typing import NDArray
 
+from phy.compiled import kernel
 from phy.waveform import HEADER_SYMBOLS, LONG_SYMBOLS, Complexes, Floats, Indices, Samples, Waveform
 
+MAX_TURN = 0.01  # radians a symbol: more leaks into neighbouring subcarriers above -53 dB
 _PREFIXES_STUDIED = 96
+_MAX_PREFIX_ERROR = 0.15  # of the training's power
 _MIN_CLIPPED = 5  # a peak in a prefix comes twice
 
 
@@ -59,6 +61,8 @@ def retune(x: Samples, waveform: Waveform, tuning: Tuning, symbols: int) -> tupl
     body = x[tuning.first + LONG_SYMBOLS * size :]
     sums = _prefix_sums(body, size, stride, count, 2 * prefix, tuning.dc)
     middle, width, error, turn, step = _clean_span(sums, count, tuning.omega * size)
+    if error * tuning.scale**2 > _MAX_PREFIX_ERROR:  # noise or an interferer hides the copies
+        return tuning, 0
     omega = tuning.omega + turn / size
     clean, lever = count * width, 1 - cmath.rect(1.0, omega * size)
     if error * body.size * tuning.scale**2 < clean * abs(lever) ** 2:
@@ -82,7 +86,7 @@ def is_clipped(x: Samples) -> bool:
     return bool(at_least_near > at_rail or np.unique(np.abs(x.real)).size > 32 or at_rail > x.size)
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _largest(words: NDArray[np.int32]) -> int:
     """Floats without their signs sort as their bits do, and integers vectorise."""
     peak = np.int32(0)
@@ -91,7 +95,7 @@ def _largest(words: NDArray[np.int32]) -> int:
     return int(peak)
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _count_above(words: NDArray[np.int32], one: int, two: int) -> tuple[int, int]:
     above_one = above_two = 0
     for at in range(words.size):
@@ -100,7 +104,7 @@ def _count_above(words: NDArray[np.int32], one: int, two: int) -> tuple[int, int
     return above_one, above_two
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@kernel
 def _cut(
     x: Samples, size: int, offsets: Indices, first: int, omega: float, dc: complex, scale: float, drift: float
 ) -> Samples:
@@ -122,13 +126,13 @@ def _cut(
     return out
 
 
-@njit(inline="always")
+@kernel
 def _derotate(x: Samples, dc: np.complex64, ramp: Samples, spin: np.complex64, out: Samples) -> None:
     for at in range(out.size):
         out[at] = (x[at] - dc) * ramp[at] * spin
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@kernel
 def _prefix_sums(x: Samples, size: int, stride: int, count: int, span: int, dc: complex) -> Complexes:
     """(4, span) over `count` symbols, for samples a and their copies b: Σa, Σb, Σb·a*, Σ|a|²+|b|²."""
     sums = np.zeros((4, span), np.complex128)
@@ -143,7 +147,7 @@ def _prefix_sums(x: Samples, size: int, stride: int, count: int, span: int, dc: 
     return sums
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _clean_span(sums: Complexes, count: int, angle: float) -> tuple[int, int, float, float, complex]:
     """Middle and width of where copies agree; their error there; the angle to add; the mean difference."""
     span = sums.shape[1]

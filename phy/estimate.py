@@ -6,9 +6,9 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from phy.compiled import kernel
 from phy.noise import pool_noise
 from phy.smoothing import smooth_response
 from phy.waveform import Complexes, Floats, Indices, Waveform
@@ -35,19 +35,25 @@ class Channel:
 
 
 def estimate_channel(
-    waveform: Waveform, heard: NDArray[np.complexfloating], sent: NDArray[np.complexfloating]
+    waveform: Waveform,
+    heard: NDArray[np.complexfloating],
+    sent: NDArray[np.complexfloating],
+    shape: Floats | float = 1.0,
 ) -> Channel:
-    """Explain `heard` (rows, used), from a signal near unit power, by `sent` (rows, used). Needs two rows."""
+    """Explain `heard` (rows, used), from a signal near unit power, by `sent` (rows, used). Needs two rows.
+
+    `shape` (used,) is how the noise is expected to vary. A few rows cannot show an interferer's skirts.
+    """
     rows, known = np.ascontiguousarray(heard, np.complex128), np.ascontiguousarray(sent, np.complex128)
     response, energy, residual = regress(rows, known)
-    noise = pool_noise(residual, len(rows) - 1)
+    noise = pool_noise(residual / shape, len(rows) - 1) * shape
     if image := _fit_image(rows, known, response, noise):
         response, energy, residual = regress(rows, known + image * known[:, ::-1].conj())
-        noise = pool_noise(residual, len(rows) - 1)
+        noise = pool_noise(residual / shape, len(rows) - 1) * shape
     return Channel(*smooth_response(waveform, response, noise / energy), residual, noise, image)
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@kernel
 def regress(heard: Complexes, sent: Complexes) -> tuple[Complexes, Floats, Floats]:
     """For each column: the least-squares gain, the energy sent, and the unbiased mean square residual."""
     rows, columns = heard.shape
@@ -65,8 +71,8 @@ def regress(heard: Complexes, sent: Complexes) -> tuple[Complexes, Floats, Float
     return response, energy, residual
 
 
-@njit(cache=True, nogil=True, fastmath=True)
-def align(heard: Complexes, sent: Complexes, subcarriers: Indices, slopes: Floats) -> None:
+@kernel
+def align(heard: Complexes, sent: Complexes, noise: Floats, subcarriers: Indices, slopes: Floats) -> None:
     """Take `slopes` (rows,), in radians a subcarrier, out of `heard`, and turn its rows to one phase."""
     rows, columns = heard.shape
     total = np.zeros(columns, np.complex128)
@@ -74,7 +80,7 @@ def align(heard: Complexes, sent: Complexes, subcarriers: Indices, slopes: Float
         for at in range(columns):
             angle = slopes[row] * subcarriers[at]  # a few hundredths of a radian
             heard[row, at] *= complex(1 - angle**2 / 2, angle**3 / 6 - angle)
-            total[at] += heard[row, at] * sent[row, at].conjugate()
+            total[at] += heard[row, at] * sent[row, at].conjugate() * (1 / noise[at])
     for row in range(rows):
         match = 0j
         for at in range(columns):
@@ -84,7 +90,7 @@ def align(heard: Complexes, sent: Complexes, subcarriers: Indices, slopes: Float
                 heard[row, at] *= match * (1 / math.hypot(match.real, match.imag))
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@kernel
 def _fit_image(heard: Complexes, sent: Complexes, response: Complexes, noise: Floats) -> complex:
     """The mirror's share in `heard`, or 0 if it is too small to be sure of or to matter."""
     rows, columns = sent.shape

@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from phy import tracking
-from phy.demodulate import retune, spectra, window_offsets
+from phy.compiled import kernel
+from phy.demodulate import MAX_TURN, retune, spectra, window_offsets
 from phy.estimate import Channel, align, estimate_channel, regress
 from phy.layout import BurstLayout
 from phy.listener import Frame
@@ -20,7 +20,6 @@ from phy.plan import SlotPlan
 from phy.training import pilot_points
 from phy.waveform import TRAINING_ROWS, Complexes, Floats, Indices, Samples
 
-_MAX_TURN = 0.01  # radians a symbol: more leaks into neighbouring subcarriers above -57 dB
 _MEAN_OVER_MEDIAN = 1.12  # of a residual from the four training symbols
 
 
@@ -28,6 +27,7 @@ class _Pilots(NamedTuple):
     values: Complexes  # (whole symbols, P) heard over sent
     weights: Floats  # (P,)
     snr: float
+    noise: Floats  # (used,) a first guess from the training
     turn: float  # radians a symbol
     slope: float  # radians a symbol and subcarrier
 
@@ -65,8 +65,9 @@ class Demodulated:
 class FrameDemodulator:
     """Holds what all the frames of a burst share."""
 
-    def __init__(self, layout: BurstLayout, plan: SlotPlan) -> None:
+    def __init__(self, layout: BurstLayout, plan: SlotPlan, noise_shape: Floats) -> None:
         self._waveform = waveform = layout.waveform
+        self._shape = noise_shape
         self._symbols, self._offsets = layout.symbols, window_offsets(waveform, layout.symbols)
         known = self._offsets[: TRAINING_ROWS + 1]
         self._times = (known - known[:-1].sum() / TRAINING_ROWS) / waveform.symbol_samples
@@ -82,19 +83,19 @@ class FrameDemodulator:
         waveform, offsets = self._waveform, self._offsets
         used, stride = waveform.used_subcarriers, waveform.symbol_samples
         tuning, slack = retune(frame.samples, waveform, frame.tuning, self._symbols)
-        sent = frame.training_points(waveform) * self._training
+        sent = frame.training_points(waveform).astype(np.complex128) * self._training
         for attempt in range(2):
             rows = spectra(frame.samples, waveform.fft_size, tuning, offsets, drift)
             heard = rows[:TRAINING_ROWS].take(used, axis=1).astype(np.complex128)
             pilots = self._study_pilots(rows[TRAINING_ROWS:], heard, sent)
             found = pilots.slope / self._slope_per_drift
             slipped = abs(found - drift) * offsets[-1] > max(slack - 1, 0.6)
-            off_tune = abs(pilots.turn) > _MAX_TURN + 4 / math.sqrt(len(pilots.values) * pilots.snr)
+            off_tune = abs(pilots.turn) > MAX_TURN + 4 / math.sqrt(len(pilots.values) * pilots.snr)
             if attempt or not (slipped or off_tune):
                 break
             drift, tuning = found, replace(tuning, omega=tuning.omega + off_tune * pilots.turn / stride)
-        align(heard, sent, used, pilots.slope * self._times)
-        channel, time = estimate_channel(waveform, heard, sent), float(self._times[-1])
+        align(heard, sent, pilots.noise, used, pilots.slope * self._times)
+        channel, time = estimate_channel(waveform, heard, sent, self._shape), float(self._times[-1])
         response, variance = (
             channel.response[waveform.pilot_columns],
             channel.variance[waveform.pilot_columns],
@@ -111,16 +112,17 @@ class FrameDemodulator:
     def _study_pilots(self, rows: Samples, heard: Complexes, sent: Complexes) -> _Pilots:
         subcarriers, columns = self._waveform.pilot_subcarriers, self._waveform.pilot_columns
         response, energy, residual = regress(heard, sent)
-        usual = _MEAN_OVER_MEDIAN * median(residual) + NOISE_FLOOR
-        weights, snr = tracking.weigh_pilots(response, energy, residual, columns, self._pilot_w, usual)
+        usual = (_MEAN_OVER_MEDIAN * median(residual / self._shape) + NOISE_FLOOR) * self._shape
+        noise = np.where(residual > 4 * usual, residual, usual)
+        weights, snr = tracking.weigh_pilots(response, energy, noise, columns, self._pilot_w)
         values = tracking.read_pilots(rows, subcarriers, self._pilots)
         whole, turn = tracking.whole_symbols(values, weights, snr)
         limit = -tracking.MAX_CLOCK_ERROR * self._slope_per_drift
         slope = tracking.clock_slope(values[:whole], weights, subcarriers, turn, limit)
-        return _Pilots(values[:whole], weights, snr, turn, slope)
+        return _Pilots(values[:whole], weights, snr, noise, turn, slope)
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@kernel
 def _equalise(
     rows: Samples,
     subcarriers: Indices,

@@ -8,9 +8,9 @@ from enum import IntEnum
 from functools import lru_cache
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from phy.compiled import kernel
 from phy.training import fixed_bytes
 from phy.waveform import HEADER_SYMBOLS, Floats, Indices, ModemError, Samples, Waveform
 
@@ -133,7 +133,7 @@ def read_header(waveform: Waveform, matched: NDArray[np.complexfloating]) -> Hea
     return parse_header(_viterbi(heard, _placement(waveform)).tobytes())
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _encode(data: Bytes, placement: Indices) -> Samples:
     """(headers·HEADER_SYMBOLS, used) QPSK points for `data` (headers·HEADER_BYTES,)."""
     headers, used = data.size // HEADER_BYTES, placement.size // (2 * HEADER_SYMBOLS)
@@ -152,7 +152,7 @@ def _encode(data: Bytes, placement: Indices) -> Samples:
     return points
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _viterbi(heard: Floats, placement: Indices) -> Bytes:
     """The likeliest (HEADER_BYTES,) for the real and imaginary parts in `heard`."""
     steps, soft = _CODED_BITS // 2, np.zeros(_CODED_BITS)

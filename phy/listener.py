@@ -6,11 +6,12 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from phy.demodulate import Tuning, spectra, window_offsets
 from phy.estimate import estimate_channel
 from phy.header import Header, Kind, Tag, header_points, read_header
+from phy.noise import median
 from phy.sync import Preamble, Synchroniser
 from phy.training import long_points
 from phy.waveform import LONG_SYMBOLS, Samples, Waveform
@@ -105,15 +106,20 @@ class Listener(ABC):
         return True
 
     def _read_header(self, samples: Samples, tuning: Tuning) -> Header | None:
-        waveform = self._waveform
-        rows = spectra(samples, waveform.fft_size, tuning, self._training_offsets)
-        rows = rows[:, waveform.used_subcarriers]
-        matched = rows[LONG_SYMBOLS:] * ((rows[0] + rows[1]) * long_points(waveform)).conj()
-        header = read_header(waveform, matched)
-        if header is None:  # a better channel estimate gains 2 dB, and discounts what an interferer hit
-            channel = estimate_channel(waveform, rows[:LONG_SYMBOLS], long_points(waveform))
-            header = read_header(waveform, rows[LONG_SYMBOLS:] * channel.response.conj() / channel.noise)
-        return header
+        waveform, signs = self._waveform, long_points(self._waveform)
+        rows = self._training(samples, tuning)
+        header = read_header(waveform, rows[LONG_SYMBOLS:] * ((rows[0] + rows[1]) * signs[0]).conj())
+        if header is not None:
+            return header
+        # Try harder. An interferer bends the carrier offset, unless no subcarrier may outweigh the others.
+        turn = float(np.angle(_limited(rows[1] * rows[0].conj()).sum()))
+        rows = self._training(samples, replace(tuning, omega=tuning.omega + turn / waveform.fft_size))
+        channel = estimate_channel(waveform, rows[:LONG_SYMBOLS], signs)
+        return read_header(waveform, _limited(rows[LONG_SYMBOLS:] * channel.response.conj() / channel.noise))
+
+    def _training(self, samples: Samples, tuning: Tuning) -> Samples:
+        rows = spectra(samples, self._waveform.fft_size, tuning, self._training_offsets)
+        return rows.take(self._waveform.used_subcarriers, axis=1)
 
     def _is_wanted(self, header: Header) -> bool:
         if header.tag == self._tag:
@@ -124,3 +130,9 @@ class Listener(ABC):
         else:
             self._stale_beyond += header not in self._stale
         return False
+
+
+def _limited(values: NDArray[np.complexfloating]) -> NDArray[np.complexfloating]:
+    """`values`, each cut down to at most twice the median size."""
+    sizes = np.abs(values).astype(np.float64) + 1e-30
+    return np.asarray(values * np.minimum(2 * median(sizes.reshape(-1)) / sizes, 1.0))

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from numba import njit
 
+from phy.compiled import kernel
 from phy.waveform import Floats
 
 NOISE_FLOOR = 1e-11  # a subcarrier's, in a signal of unit power: float32 samples hold little more
@@ -27,7 +27,7 @@ def median(values: Floats) -> float:
     return float(np.sort(values)[values.size // 2])
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@kernel
 def _pool(measured: Floats, draws: int) -> Floats:
     """The likeliest piecewise-constant level, by dynamic programming over the last step's place."""
     count = measured.size

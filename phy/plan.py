@@ -7,15 +7,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 from numpy.typing import ArrayLike, NDArray
 
 from phy import coding
+from phy.compiled import kernel
 from phy.layout import BurstLayout
 from phy.waveform import Floats, Indices, ModemError
 
 _TRAINING_BOOST = 2.5  # over the data's power in a frame of 500 symbols; more would peak above the data
 _HEADER_SNR = 12.0  # the least mean SNR at which any user hears the training
+_OVER_INTERFERER = 4.0  # and the least ratio to all its noise, however narrow
 _PILOT_SNR = 4.0  # the least sum of pilot SNRs for any user
 _TRACKING_LOSS = 0.02  # the noise that phase tracking may add, as a share of the data's
 _MAX_PILOT_SHARE = 0.1  # of the data's power, however a user's pilots fade
@@ -60,6 +61,7 @@ def plan_slot(
     code: ArrayLike,
     snr_per_w: ArrayLike,
     groups: Sequence[Sequence[int]],
+    noise_w: ArrayLike | None = None,
 ) -> SlotPlan:
     """Complete a loading with the least training and pilot power that serves every user.
 
@@ -68,6 +70,7 @@ def plan_slot(
         code: (views,) index into CODE_RATES.
         snr_per_w: (K, N) measured gain over noise.
         groups: for each view, the rows of `snr_per_w` that receive it.
+        noise_w: (K, N) if given, the training is also made to stand above any interferer.
     """
     waveform = layout.waveform
     views, loading, codes = (np.array(values, np.int64) for values in (view, bits, code))
@@ -88,6 +91,11 @@ def plan_slot(
     training_floor_w, pilot_w = _needs(
         views, powers_w, snrs, members, waveform.data_subcarriers, waveform.pilot_subcarriers, layout.symbols
     )
+    if noise_w is not None:
+        served = members.any(axis=0)
+        noise = np.broadcast_to(noise_w, snrs.shape)[served]
+        needed_w = _OVER_INTERFERER * noise.sum(axis=1) / ((noise * snrs[served]).sum(axis=1) + 1e-300)
+        training_floor_w = max(training_floor_w, min(needed_w.max(), _MAX_FLOOR * total_w / views.size))
     # Estimation error falls, and the energy spent rises, with the boost: the best one grows as √symbols.
     boost = min(max(_TRAINING_BOOST * math.sqrt(layout.symbols / 500), 1.0), _TRAINING_BOOST)
     mean_w = total_w / waveform.used_subcarriers.size
@@ -98,7 +106,7 @@ def plan_slot(
     return SlotPlan(views, loading, powers_w, codes, training_w, np.full(len(waveform.pilots), pilot_w))
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel
 def _needs(
     view: Indices,
     power_w: Floats,

@@ -18,7 +18,7 @@ from phy.header import Kind, Tag
 from phy.layout import BurstLayout
 from phy.listener import Frame, Listener
 from phy.plan import SlotPlan, check_plan
-from phy.waveform import LONG_SYMBOLS, Floats, Indices, ModemError, Samples
+from phy.waveform import LONG_SYMBOLS, Floats, Indices, ModemError, Samples, Waveform
 
 _SHOWN_POINTS = 384
 _MEASURE_EVERY = 16  # frames; finding the true error costs as much as sending the frame
@@ -26,7 +26,11 @@ _MEASURE_EVERY = 16  # frames; finding the true error costs as much as sending t
 
 @dataclass(frozen=True)
 class ViewReception:
-    """One view over a whole burst. The three figures are None if no frame was found."""
+    """One view over a whole burst. The three figures are None if no frame was found.
+
+    They compare the points with those of the decoded blocks. If too few passed, they are the training's
+    forecast, and if none did, the surplus is at most 0.
+    """
 
     view: int
     payload: NDArray[np.uint8]  # (payload_bytes,) to be trusted only in blocks that are ok
@@ -62,9 +66,19 @@ class _Copy:
 
 
 class DataReceiver(Listener):
-    """Decodes `views` (indices into the plan) from the first whole copy of each frame with `tag`."""
+    """Decodes `views` (indices into the plan) from the first whole copy of each frame with `tag`.
 
-    def __init__(self, layout: BurstLayout, plan: SlotPlan, tag: Tag, views: Sequence[int]) -> None:
+    `noise_w` (N,), from this receiver's last sounding, tells it where an interferer lies.
+    """
+
+    def __init__(
+        self,
+        layout: BurstLayout,
+        plan: SlotPlan,
+        tag: Tag,
+        views: Sequence[int],
+        noise_w: ArrayLike | None = None,
+    ) -> None:
         check_plan(layout, plan)
         if not all(0 <= view < plan.code.size for view in views):
             raise ModemError(f"the plan has views 0 to {plan.code.size - 1}, not {list(views)}")
@@ -75,7 +89,7 @@ class DataReceiver(Listener):
         self._copies: dict[int, _Copy] = {}
         self._whole = self._replaced = 0
         self._clipped, self._drift = False, 0.0
-        self._demodulator = FrameDemodulator(layout, plan)
+        self._demodulator = FrameDemodulator(layout, plan, _noise_shape(layout.waveform, noise_w))
 
     @property
     def done(self) -> bool:
@@ -146,10 +160,20 @@ class DataReceiver(Listener):
         error = weights @ np.array([decoded.error for decoded in parts]) / weights.sum()
         snr_db = -10 * float(np.log10(error).mean())
         needed_db = float(_needed_db()[code, self._plan.bits[self._carriers[index]]].mean())
-        evm_db = 10 * math.log10(error.mean())
-        return ViewReception(
-            view, payload, ok, edges, evm_db, snr_db, snr_db - needed_db, self._points[index]
-        )
+        evm_db, surplus_db = 10 * math.log10(error.mean()), snr_db - needed_db
+        if self._whole and not ok.any():  # whatever the training promised, the data did not have it
+            surplus_db = min(surplus_db, 0.0)
+        return ViewReception(view, payload, ok, edges, evm_db, snr_db, surplus_db, self._points[index])
+
+
+def _noise_shape(waveform: Waveform, noise_w: ArrayLike | None) -> Floats:
+    """(used,) the noise over its least value. A pilot gets the mean of its neighbours."""
+    if noise_w is None:
+        return np.ones(waveform.used_subcarriers.size)
+    noise = np.asarray(noise_w, np.float64)
+    if noise.shape != waveform.data_subcarriers.shape or not 0 < noise.min() <= noise.max() < math.inf:
+        raise ModemError(f"noise_w needs {waveform.data_subcarriers.size} positive, finite values")
+    return np.asarray(np.interp(waveform.used_subcarriers, waveform.data_subcarriers, noise / noise.min()))
 
 
 def _sample_points(points: Samples, bits: Indices) -> Samples:

@@ -7,8 +7,8 @@ import math
 from functools import lru_cache
 
 import numpy as np
-from numba import njit
 
+from phy.compiled import kernel
 from phy.waveform import Complexes, Floats, Indices, Waveform
 
 _TAP_THRESHOLD = 2.5  # times its noise
@@ -31,7 +31,7 @@ def _delay_basis(edge: int) -> Complexes:
     return np.asarray(np.exp(2j * np.pi * np.outer(np.arange(2 * edge + 1), np.arange(_DELAYS)) / _DELAYS))
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@kernel
 def _covariance(
     raw: Complexes, variance: Floats, subcarriers: Indices, basis: Complexes
 ) -> tuple[Floats, float]:
@@ -66,7 +66,7 @@ def _covariance(
     return system, kept
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@kernel
 def _solve(system: Floats) -> Complexes:
     """Solve a positive definite `system` (2, n, n + 1): real and imaginary, upper triangle and right side.
 
@@ -91,7 +91,7 @@ def _solve(system: Floats) -> Complexes:
     return solution
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _across_dc(raw: Complexes) -> complex:
     """The response at the DC null. A hole there would spread over every delay."""
     half, step, value = raw.size // 2, 0j, 0j
@@ -104,7 +104,7 @@ def _across_dc(raw: Complexes) -> complex:
     return value
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _restore_detail(
     raw: Complexes, removed: Complexes, variance: Floats, kept: float
 ) -> tuple[Complexes, Floats]:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from phy.demodulate import is_clipped, retune, spectra
+from phy.demodulate import MAX_TURN, is_clipped, retune, spectra
 from phy.estimate import Channel, estimate_channel
 from phy.header import Kind, Tag
 from phy.listener import Frame, Listener
@@ -76,9 +76,13 @@ def _measure(waveform: Waveform, frame: Frame, offsets: Indices, amplitude: floa
     # One symbol is left for the echoes to die.
     quiet = np.arange(offsets[loud.size + 1], x.size - tuning.first - size + 1, size)
     tuning = replace(tuning, dc=complex(x[tuning.first + quiet[0] :].mean(dtype=np.complex128)))
-    rows = spectra(x, size, tuning, np.concatenate([loud, quiet]))[:, used].astype(np.complex128)
     sent = np.concatenate([frame.training_points(waveform), sounding_points(waveform)])
-    steady, turn = _steady(rows[: loud.size] * sent.conj(), loud, used)
+    for _ in range(2):  # an interferer may have bent the carrier offset
+        rows = spectra(x, size, tuning, np.concatenate([loud, quiet]))[:, used].astype(np.complex128)
+        steady, turn = _steady(rows[: loud.size] * sent.conj(), loud, used)
+        tuning = replace(tuning, omega=tuning.omega + turn)
+        if abs(turn) * waveform.symbol_samples < MAX_TURN:
+            break
     channel = estimate_channel(waveform, steady * sent, sent)
     silence = np.mean(np.abs(rows[loud.size :]) ** 2, axis=0)
     if not _is_whole(steady, channel, silence):
@@ -92,7 +96,7 @@ def _measure(waveform: Waveform, frame: Frame, offsets: Indices, amplitude: floa
         gains=power[data] / unit**2,
         noise_w=noise[data] / tuning.scale**2,
         snr_ceiling_db=-10 * math.log10(distortion) if stands_out else None,
-        cfo_hz=(tuning.omega + turn) * waveform.sample_rate_hz / (2 * math.pi),
+        cfo_hz=tuning.omega * waveform.sample_rate_hz / (2 * math.pi),
         clipped=is_clipped(x[LONG_SYMBOLS * size :]),
         distortion=distortion,
         distortion_std=deviation,

@@ -14,9 +14,9 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from numba import njit
 from numpy.typing import ArrayLike, NDArray
 
+from phy.compiled import kernel
 from phy.training import long_points, to_time
 from phy.waveform import Complexes, Floats, Samples, Waveform
 
@@ -49,7 +49,6 @@ class Synchroniser:
 
     Args:
         min_match: the share of the long field's repeated energy that a short channel must explain.
-            A tone reaches a quarter.
     """
 
     def __init__(self, waveform: Waveform, min_match: float) -> None:
@@ -107,7 +106,7 @@ def _template(waveform: Waveform) -> Parts:
     return np.array([symbol.real, symbol.imag], np.float32)
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _copy_finite(words: NDArray[np.int32], out: NDArray[np.int32]) -> None:
     """Copy floats, given as their bits, with zero for each that is NaN or huge."""
     for at in range(words.size):
@@ -117,7 +116,7 @@ def _copy_finite(words: NDArray[np.int32], out: NDArray[np.int32]) -> None:
 Match = tuple[int, int, float, complex, float]  # the fields of a Preamble; rms 0 means none
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _search(x: Samples, border: int, template: Parts, min_match: float) -> tuple[int, Match]:
     """The first border from `border` on that has a preamble, or else the first that needs more samples."""
     period = template.shape[1] // 4
@@ -136,7 +135,7 @@ def _search(x: Samples, border: int, template: Parts, min_match: float) -> tuple
     return border, (0, 0, 0.0, 0j, 0.0)
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@kernel
 def _drops(x: Samples, period: int, count: int) -> tuple[Floats, Complexes, Complexes]:
     """At `count` borders: the normalised drop, and the covariances before and after, one period apart."""
     blocks = count + 2 * _WINDOW + 1
@@ -169,7 +168,7 @@ def _drops(x: Samples, period: int, count: int) -> tuple[Floats, Complexes, Comp
     return drop, before, after
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _verify(x: Samples, before: complex, after: complex, template: Parts, min_match: float) -> Match:
     """Test for a long field behind the border that lies _BEHIND periods into `x`."""
     size = template.shape[1]
@@ -196,7 +195,7 @@ def _verify(x: Samples, before: complex, after: complex, template: Parts, min_ma
     return first + start, first + centre, omega, dc, math.sqrt(power)
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _short_field_dc(x: Samples, period: int, omega: float) -> complex:
     """The constant in a short field, whose own tones sum to zero over a period once it is derotated."""
     periods, turn = x.size // period, cmath.rect(1.0, -omega)
@@ -208,7 +207,7 @@ def _short_field_dc(x: Samples, period: int, omega: float) -> complex:
     return heard / gain
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@kernel
 def _match(
     x: Samples, dc: complex, omega: float, template: Parts
 ) -> tuple[float, int, int, float, float, float]:
@@ -248,14 +247,16 @@ def _match(
         if strength > peak:
             start, peak = at, strength
     centre = round(moment / weight)
-    repeat, power, first = 0j, 0.0, max(centre - period // 2, 0)
+    repeat, short, power, first = 0j, 0j, 0.0, max(centre - period // 2, 0)
     for at in range(first, first + size):
         one = np.complex128(complex(z[0, at], z[1, at]))
         two = np.complex128(complex(z[0, at + size], z[1, at + size]))
         repeat += two * one.conjugate() / size
+        short += complex(z[0, at + period], z[1, at + period]) * one.conjugate() / size
         power += (one.real**2 + one.imag**2 + two.real**2 + two.imag**2) / (2 * size)
     # One symbol too early, the guard matches as half a symbol would.
     if power == 0 or min(early, late) < max(early, late) / 2:
         return 0.0, 0, 0, omega, 0.0, 0.0
-    match = math.sqrt(best) / (size * power)
+    # A tone may match by chance, but it also repeats after a period, which a long field does not.
+    match = min(math.sqrt(best) / size, 1.5 * (abs(repeat) - abs(short))) / power
     return match, start, centre, omega + cmath.phase(repeat) / size, abs(repeat) / power, power

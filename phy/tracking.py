@@ -10,15 +10,15 @@ import cmath
 import math
 
 import numpy as np
-from numba import njit
 
+from phy.compiled import kernel
 from phy.waveform import Complexes, Floats, Indices, Samples
 
 MAX_CLOCK_ERROR = 150e-6
 _BLOCKS = 32
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@kernel
 def read_pilots(rows: Samples, subcarriers: Indices, sent: Complexes) -> Complexes:
     """(symbols, P) heard over sent, from `rows` (symbols, fft_size) and `sent` (symbols, P)."""
     pilots = np.empty(sent.shape, np.complex128)
@@ -29,22 +29,20 @@ def read_pilots(rows: Samples, subcarriers: Indices, sent: Complexes) -> Complex
     return pilots
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@kernel
 def weigh_pilots(
-    response: Complexes, energy: Floats, residual: Floats, columns: Indices, power_w: Floats, usual: float
+    response: Complexes, energy: Floats, noise: Floats, columns: Indices, power_w: Floats
 ) -> tuple[Floats, float]:
     """Each pilot's inverse noise (P,), and the sum of their SNRs, from a fit (used,) to the training."""
     weights, snr = np.empty(columns.size), 0.0
     for at, column in enumerate(columns):
-        noise = residual[column] if residual[column] > 4 * usual else usual  # an interferer may sit on it
-        weights[at] = power_w[at] / noise
-        snr += weights[at] * (
-            response[column].real ** 2 + response[column].imag ** 2 - noise / energy[column]
-        )
+        weights[at] = power_w[at] / noise[column]
+        power = response[column].real ** 2 + response[column].imag ** 2
+        snr += weights[at] * (power - noise[column] / energy[column])
     return weights, max(snr, 0.01)
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@kernel
 def whole_symbols(pilots: Complexes, weights: Floats, snr: float) -> tuple[int, float]:
     """How many symbols come before `pilots` (symbols, P) stop making sense, and their turn a symbol."""
     products, bars = np.zeros(len(pilots), np.complex128), np.zeros(len(pilots))
@@ -71,7 +69,7 @@ def whole_symbols(pilots: Complexes, weights: Floats, snr: float) -> tuple[int, 
     return whole, cmath.phase(total)
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@kernel
 def clock_slope(pilots: Complexes, weights: Floats, subcarriers: Indices, turn: float, limit: float) -> float:
     """The likeliest slope within ±`limit`. It compares pilots with each other, so phase noise cancels."""
     length = max(1, len(pilots) // _BLOCKS)
@@ -106,7 +104,7 @@ def clock_slope(pilots: Complexes, weights: Floats, subcarriers: Indices, turn: 
     return slope * information / (information + (3 / limit) ** 2)
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@kernel
 def _slope_scores(
     means: Complexes, subcarriers: Indices, length: int, first: float, step: float, count: int
 ) -> Floats:
@@ -130,7 +128,7 @@ def _slope_scores(
     return scores
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@kernel
 def combine(
     pilots: Complexes,
     weights: Floats,
@@ -159,7 +157,7 @@ def combine(
     return out, doubt / (2 * strength**2)
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@kernel
 def follow_phase(
     common: Complexes, turn: float, time: float, anchor_variance: float
 ) -> tuple[Floats, float, float]:
@@ -207,7 +205,7 @@ def follow_phase(
     return phase, tilt, 1 + trust * (gain - 1)
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@kernel
 def _unwrap(common: Complexes, turn: float) -> tuple[Floats, Floats]:
     """Each symbol's phase and size, read against the mean of its block so that noise slips no cycle."""
     phase, sizes = np.empty(common.size), np.empty(common.size)
@@ -226,7 +224,7 @@ def _unwrap(common: Complexes, turn: float) -> tuple[Floats, Floats]:
     return phase, sizes
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@kernel
 def _smooth(values: Floats) -> tuple[Floats, float, float]:
     """Smooth a random walk in noise. Also returns the chosen filter gain and the walk's variance a step."""
     gains, levels, errors = np.empty(8), np.zeros(8), np.zeros(8)

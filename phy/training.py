@@ -31,7 +31,8 @@ def fixed_bytes(purpose: str, count: int) -> bytes:
 def _fixed_points(purpose: str, rows: int, columns: int) -> Samples:
     count = 2 * rows * columns
     bits = np.unpackbits(np.frombuffer(fixed_bytes(purpose, -(-count // 8)), np.uint8), count=count)
-    return (0.5**0.5 - 2**0.5 * bits.astype(np.float32)).view(np.complex64).reshape(rows, columns)
+    parts = np.asarray(0.5**0.5 - 2**0.5 * bits, np.float32)
+    return parts.view(np.complex64).reshape(rows, columns)
 
 
 @lru_cache(maxsize=16)

@@ -7,10 +7,10 @@ from functools import lru_cache
 
 import numpy as np
 import scipy.fft
-from numba import njit
 from numpy.typing import NDArray
 
 from phy import coding
+from phy.compiled import kernel
 from phy.header import Header, Kind, Tag, header_variants
 from phy.layout import BurstLayout
 from phy.plan import SlotPlan, check_plan
@@ -108,7 +108,7 @@ def _sounding_seconds(waveform: Waveform) -> float:
     return samples / waveform.sample_rate_hz
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@kernel
 def _place(points: Samples, amplitudes: Floats, bins: Indices, grid: Samples) -> None:
     for symbol in range(len(points)):
         for at in range(bins.size):
