@@ -44,7 +44,7 @@ def session_rig(pytestconfig):
 
 
 @pytest.fixture
-def rig(session_rig, record):
+def rig(session_rig, record, request):
     """The bench's radios, open and muted, with the level to each receiver found."""
     if any(radio.remote for radio in session_rig.bench.radios.values()):
         pytest.skip("bench lacks a host with all its radios, so only the closed loop runs")
@@ -57,6 +57,7 @@ def rig(session_rig, record):
         yield session_rig
         record(events=session_rig.take_events())
         return
+    request.session.shouldfail = "the bench did not come up"
     pytest.fail(problem, pytrace=False)
 
 

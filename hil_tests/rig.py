@@ -16,7 +16,7 @@ import phy
 from testbed.bench import powered
 from testbed.bench.probe import Probe
 from testbed.bench.units import from_db
-from testbed.errors import InputError, RunError
+from testbed.errors import RunError
 from testbed.nodes.modem import rehearse
 from testbed.radios.backends import open_receiver, open_transmitter
 from testbed.radios.base import Burst
@@ -56,22 +56,20 @@ class Rig:
         self.users = range(len(bench.receivers))
         self._run, self._serials = secrets.randbits(16), itertools.count()
         self._events = defaultdict(Counter)
-        self._stack = self._failure = None
+        self._stack = None
 
     def open(self):
-        """Open the radios unless they are open. After one failure, fail again without touching them."""
-        if self._failure is not None:
-            raise self._failure
-        if self._stack is None:
-            self._stack = ExitStack()
-            try:
-                self._open_radios()
-                self.power_w = self._working_power_w()
-                self.channels = self.measure(self.users, self.power_w, soundings=6)
-            except BaseException as error:
-                self._failure = error if isinstance(error, InputError | RunError) else None
-                self.close()
-                raise
+        """Open the radios, find a working power and measure the channels, unless that is done."""
+        if self._stack is not None:
+            return
+        self._stack = ExitStack()
+        try:
+            self._open_radios()
+            self.power_w = self._working_power_w()
+            self.channels = self.measure(self.users, self.power_w, soundings=6)
+        except BaseException:
+            self.close()
+            raise
 
     def close(self):
         stack, self._stack = self._stack, None
@@ -122,7 +120,7 @@ class Rig:
     def _working_power_w(self):
         """Raise the power until all hear it, then aim the weakest at `WORKING_SNR_DB`."""
         devices = {user: self.receivers[user] for user in self.users if self.bench.receivers[user].is_device}
-        if self.bench.transmitter.is_device and len(devices) == len(self.users):
+        if self.bench.transmitter.is_device:
             # This ramp also finds a missing attenuator before it does harm.
             Probe(self.setup.bench, self.scenario).losses_db(self.transmitter, devices)
             ramp_w = [self.max_power_w]

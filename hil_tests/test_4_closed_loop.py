@@ -20,6 +20,7 @@ def test_closed_loop(session_rig, pytestconfig, tmp_path, record):
         session_rig.scenario.video.requests,
     )
     options = [f"--bench={bench}", f"--slots={SLOTS}", f"--set=video.requests={list(requests)}", "--json"]
+    options.append("--set=run.warmup_soundings=4")
     command = [sys.executable, "-m", "testbed", "run", f"--out={tmp_path / 'run'}", *options]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as run:
         try:

@@ -132,8 +132,9 @@ class RXStreamer:
         now_s = time.monotonic()
         mode = stream_cmd.mode.name
         if mode == "stop_cont":
-            stalled = "stall" in self._coming
-            self._coming = deque(["last"] if self._heard_to_s is not None and not stalled else [])
+            if "stall" in self._coming:
+                self._heard_to_s = None
+            self._coming = deque([] if self._heard_to_s is None else ["last"])
             return
         if mode != "start_cont":
             raise RuntimeError("NotImplementedError: the stand-in only streams continuously")

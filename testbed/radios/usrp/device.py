@@ -225,8 +225,13 @@ class Device:
         since_s = (self.usrp.get_time_now(0) - self.usrp.get_time_last_pps(0)).get_real_secs()
         second = round(time.time() - since_s) + 1
         self.usrp.set_time_next_pps(self.types.TimeSpec(second, 0.0), 0)
-        # A host that stalled past an edge is a second out, which `schedule` allows for.
-        if not _wait_until(lambda: abs(self._last_pps_s() - second) < 1e-3, 2 * _PPS_TIMEOUT_S):
+
+        def taken() -> (
+            bool
+        ):  # a host that stalls past an edge is whole seconds out, which `schedule` allows for
+            return any(abs(self._last_pps_s() - second - missed) < 1e-3 for missed in range(3))
+
+        if not _wait_until(taken, 2 * _PPS_TIMEOUT_S):
             raise RadioError(f"{self.label} did not take its time from the PPS. Check the PPS cable")
 
     def _wait_for_pps(self) -> None:

@@ -38,7 +38,7 @@ class UsrpTransmitter(TxDevice):
         self._filler_samples = round(_FILLER_S * sample_rate_hz)
         self._feeder: Feeder | None = None
         self._streaming = False
-        self._gain_db = self._copy_j = self._filler_j = 0.0
+        self._gain_db = self._copy_j = self._filler_j = self._repeats_j = 0.0
         self._device = device = Device(bench.transmitter, "tx", sample_rate_hz)
         try:
             device.set_lowest_gain()
@@ -125,31 +125,30 @@ class UsrpTransmitter(TxDevice):
         self._feeder = Feeder(self._stream, np.tile(period, copies), _SILENCE)
         return copies
 
-    def _stop_feeder(self) -> float:
-        """Return the joules that it sent beyond the one copy that `send` counted."""
+    def _stop_feeder(self) -> None:
+        """End the stream or the repeats, and add up the copies beyond the one that `send` counted."""
         feeder, self._feeder, self._streaming = self._feeder, None, False
+        copy_j, filler_j, self._copy_j, self._filler_j = self._copy_j, self._filler_j, 0.0, 0.0
         if feeder is None:
-            return 0.0
+            return
         feeder.stop()
         events = self._stream.take_events()
-        if self._filler_j:
+        if filler_j:
             self._events.update(events)
-        repeats_j = feeder.fillers * self._filler_j - self._copy_j
-        self._copy_j = self._filler_j = 0.0
-        return repeats_j
+            self._repeats_j += feeder.fillers * filler_j - copy_j
 
     def mute(self) -> float:
-        if self._streaming:  # it carries only zeros now, and ends by itself unless a burst follows
-            return 0.0
-        return self._silence()
+        if not self._streaming:  # a stream carries only zeros now, and ends by itself unless a burst follows
+            self._silence()
+        repeats_j, self._repeats_j = self._repeats_j, 0.0
+        return repeats_j
 
-    def _silence(self) -> float:
+    def _silence(self) -> None:
         try:
-            repeats_j = self._stop_feeder()
+            self._stop_feeder()
         finally:
             self._device.set_lowest_gain()
         self._stream.end(_SILENCE)  # an interrupted `send` leaves its burst open
-        return repeats_j
 
     @contextmanager
     def hold(self, digital: Samples, gain_db: float) -> Iterator[float]:

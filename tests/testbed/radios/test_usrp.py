@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
+import phy
 from testbed.bench.levels import LimitError
 from testbed.bench.units import to_db, to_dbm
 from testbed.errors import InputError
@@ -132,6 +133,24 @@ def test_a_stream_that_stalls_after_an_overflow_is_restarted(mode, tmp_path):
         exchange(tx, rx)
         assert rx.take_events() == {"overflow": 1, "timeout": 1, "restarted": 1}
         assert_whole(exchange(tx, rx))
+
+
+@pytest.mark.parametrize(("label", "fault"), [("receiver 0", "overflow"), ("transmitter", "underflow")])
+def test_a_sounding_with_a_hole_gives_no_wrong_gain(label, fault, tmp_path):
+    waveform, gains = phy.Waveform.named("full64"), []
+    with link(tmp_path) as (tx, rx, rack):
+        rack.set_faults(label, fault)
+        for serial in range(2):  # only the first is struck
+            tag, burst = phy.Tag(0, 0, serial), Burst(0, 0.0, waveform.sounding_samples, serial)
+            rx.listen(burst)
+            tx.send(phy.sounding_burst(waveform, tag, 9e-5), burst)
+            heard = np.concatenate([rx.read(5) for _ in range(40)])
+            rx.rest()
+            estimate = phy.SoundingReceiver(waveform, tag, 9e-5).feed(heard)
+            gains.append(estimate and estimate.gains)
+    damaged, whole = gains
+    assert whole is not None
+    assert damaged is None or damaged == pytest.approx(whole, rel=0.2)
 
 
 def test_a_device_that_sends_nothing_is_a_clear_error(tmp_path):
