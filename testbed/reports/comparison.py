@@ -30,7 +30,7 @@ def draw_comparison(result: Comparison, folder: Path) -> None:
 
 def comparison_figure(result: Comparison) -> Figure:
     """Draw each policy's totals and, if Δ was varied, energy against quality or else against Δ."""
-    marks = Marks(result.source, result.calibrated, getattr(result, "airtime", 1.0))
+    marks = Marks(result.source, result.calibrated, result.airtime)
     ran = [entry for entry in result.entries if entry.measured_total_j]
     unit = marks.unit(min((entry.model_total_j.value for entry in ran if entry.model_total_j), default=0.0))
     varied = [entry for entry in ran if entry.reach is not None]

@@ -46,7 +46,7 @@ def styled() -> AbstractContextManager[None]:
 def encode(figure: Figure, kind: str) -> bytes:
     """Return `figure` as "svg", "pdf" or "png"."""
     image = io.BytesIO()
-    figure.savefig(image, format=kind, dpi=150, metadata=_UNDATED.get(kind))
+    figure.savefig(image, format=kind, dpi=300, metadata=_UNDATED.get(kind))
     return image.getvalue()
 
 

@@ -1,0 +1,95 @@
+"""Figures of what the users got: loss, EVM, constellations, faults and video quality."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from testbed.files.packing import Array
+from testbed.reports.marks import Marks
+from testbed.reports.plots import FEW_USERS, each_user, legend_above, slot_axis
+from testbed.reports.style import BLUE, RED, colour, shortened
+from testbed.reports.timeline import Timeline
+from testbed.store.summary import Summary
+
+_LOSS = "Blocks lost (%)"
+_CONSTELLATION_COLUMNS = 5
+_LEAST_PSNR_SPAN_DB = 12  # so that a ripple does not look like a drop
+
+
+def link_figure(timeline: Timeline, summary: Summary, target_loss: float, marks: Marks) -> Figure:
+    """Draw each user's loss and EVM over time, and their loss over the whole run beside the target."""
+    figure, users = marks.figure(5), len(summary.users)
+    overall, loss, evm = figure.subplots(3, 1, height_ratios=(0.8, 1, 1))
+    shades = [colour(user) for user in range(users)] if users <= FEW_USERS else BLUE
+    overall.bar(
+        range(users), [100 * user.blocks_lost / user.blocks for user in summary.users], 0.6, color=shades
+    )
+    overall.axhline(100 * target_loss, color=RED, linestyle="--", linewidth=1)
+    overall.set_title(f"Over the whole run. Dashed: the target, {100 * target_loss:g} %", loc="left")
+    overall.set(xlabel="User", ylabel=_LOSS, xlim=(-0.7, users - 0.3))
+    overall.locator_params(axis="x", integer=True, min_n_ticks=1)
+    overall.grid(visible=False, axis="x")
+    each_user(loss, timeline, 100 * timeline.loss, _LOSS, "Reds")
+    each_user(evm, timeline, timeline.evm_db, "EVM (dB)", "viridis")
+    evm.set_xlabel("Slot")
+    figure.align_ylabels()
+    legend_above(figure, loss)
+    return figure
+
+
+def constellation_figure(points: Mapping[int, Array], marks: Marks) -> Figure:
+    """Draw some users' equalised points, each (n,) complex."""
+    columns = min(len(points), _CONSTELLATION_COLUMNS)
+    rows = math.ceil(len(points) / columns)
+    figure = marks.figure(0.55 + rows * (1.5 if columns > 3 else 2.2))
+    for place, (user, own) in enumerate(points.items()):
+        axes = figure.add_subplot(
+            rows, columns, place + 1, aspect="equal", xlim=(-1.8, 1.8), ylim=(-1.8, 1.8)
+        )
+        axes.plot(own.real, own.imag, ".", markersize=2.2, mew=0, color=colour(user), rasterized=True)
+        axes.set(xticks=(-1, 0, 1), yticks=(-1, 0, 1), xlabel="I", ylabel="" if place % columns else "Q")
+        axes.set_title(f"User {user}", loc="left")
+    return figure
+
+
+def faults_figure(timeline: Timeline, marks: Marks) -> Figure:
+    """Draw when each kind of fault happened."""
+    figure = marks.figure(0.9 + 0.22 * len(timeline.faults))
+    axes = figure.add_subplot()
+    for row, counts in enumerate(timeline.faults.values()):
+        changes = np.flatnonzero(np.diff(np.pad(counts > 0, 1))).reshape(-1, 2) * timeline.width
+        spans = [(timeline.first + start - 0.5, stop - start) for start, stop in changes.tolist()]
+        axes.broken_barh(spans, (row - 0.35, 0.7), color=RED, linewidth=0.5)
+    axes.set_yticks(range(len(timeline.faults)), [shortened(kind) for kind in timeline.faults])
+    axes.set_ylim(len(timeline.faults) - 0.5, -0.5)
+    slot_axis(axes, timeline)
+    return figure
+
+
+def video_figure(timeline: Timeline, marks: Marks) -> Figure:
+    """Draw picture quality over the loss that explains it."""
+    figure, psnr_db = marks.figure(5.4), timeline.psnr_db
+    is_few = len(psnr_db) <= FEW_USERS
+    psnr, ssim, loss, stalls = figure.subplots(
+        4, 1, sharex=True, height_ratios=(2 if is_few else 1, 1, 1, 0.8)
+    )
+    each_user(psnr, timeline, psnr_db, "PSNR (dB)", "viridis")
+    each_user(ssim, timeline, timeline.ssim, "SSIM", "viridis")
+    each_user(loss, timeline, 100 * timeline.loss, _LOSS, "Reds")
+    each_user(stalls, timeline, timeline.stalls, "Stalls", "Reds")
+    if is_few:
+        low_db, high_db = psnr.get_ylim()
+        psnr.set_ylim(min(low_db, high_db - _LEAST_PSNR_SPAN_DB), high_db + 0.5)
+        ssim.set_ylim(min(ssim.get_ylim()[0], 0.95), 1.002)
+        for axes in (loss, stalls):
+            top = max(axes.get_ylim()[1], 1.0)
+            axes.set_ylim(-0.05 * top, top)
+        stalls.locator_params(axis="y", integer=True)
+    stalls.set_xlabel("Slot")
+    figure.align_ylabels()
+    legend_above(figure, psnr)
+    return figure

@@ -1,0 +1,151 @@
+"""What the report says, section by section."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from matplotlib.figure import Figure
+
+from testbed.errors import InputError
+from testbed.reports import energy, reception, spectrum, tables
+from testbed.reports.marks import Marks
+from testbed.reports.tables import Table
+from testbed.reports.thumbnails import Still, stills
+from testbed.reports.timeline import Timeline
+from testbed.store.reader import StoredRun
+from testbed.store.summary import Summary
+from testbed.validation.correction import fit_correction
+from testbed.validation.validate import stored_sweep
+from testbed.validation.waterfall import waterfall
+
+_MOST_CONSTELLATIONS = 10
+
+
+@dataclass(frozen=True)
+class Section:
+    """One part of the page. `name` is its anchor, and its figure's file name."""
+
+    name: str
+    title: str
+    text: str
+    figure: Figure | None = None
+    tables: tuple[Table, ...] = ()
+    stills: dict[int, list[Still]] = field(default_factory=dict)
+    folded: dict[str, Table] = field(default_factory=dict)
+
+
+def sections(run: StoredRun, summary: Summary, timeline: Timeline) -> Iterator[Section]:
+    """Yield the sections that the run has something for. Each figure is drawn only when its turn comes."""
+    marks = Marks.of(run)
+    means = f" Each point covers {timeline.width:,} slots." if timeline.width > 1 else ""
+    samples = f" One slot in {timeline.width:,} is shown." if timeline.width > 1 else ""
+    if summary.energy_j["measured"] is not None:
+        yield from _validation(run, marks)
+        text = "Transmit energy, and the margin by which the outer loop holds loss to its target."
+        yield Section("energy", "Energy over time", text + means, energy.energy_figure(timeline, marks))
+        text = "The views sent in the last slot, and how each user gets the one that it asked for."
+        figure = spectrum.selection_figure(timeline, run.scenario.video.original_views, marks)
+        yield Section("selection", "Selection", text, figure)
+        text = "Which view each subcarrier carried, and how many bits. Grey: nothing sent, or a pilot."
+        yield Section("allocation", "Allocation", text + samples, spectrum.allocation_figure(timeline, marks))
+    if any(user.mean_gain_db for user in summary.users):
+        text = "The gain H that each receiver reported. Grey: no report, or no data subcarrier."
+        yield Section(
+            "channels", "Channels", text + samples, spectrum.channel_figure(timeline, summary, marks)
+        )
+    if summary.slots:
+        text = "Blocks count as lost while a user is absent or in outage. Goodput is that of its worse view."
+        figure = reception.link_figure(timeline, summary, run.scenario.link.target_loss, marks)
+        yield Section("users", "Loss and EVM", text + means, figure, (tables.users_table(summary),))
+        yield from _constellations(run, summary, marks)
+        if any(user.stalls is not None for user in summary.users):
+            yield _video(run, summary, timeline, means)
+        yield _faults(timeline, marks)
+    yield _provenance(run)
+
+
+def _validation(run: StoredRun, marks: Marks) -> Iterator[Section]:
+    title = "Where each decibel goes"
+    try:
+        parts = waterfall(run)
+    except InputError as error:
+        yield Section("waterfall", title, f"There is no waterfall: {error}")
+        return
+    text = (
+        "From the paper's Shannon-rate model to the samples that were sent. Each step is solved for on its own, "
+        f"so their sum, {sum(step.value for step in parts.steps_db.values()):+.2f} dB, is a check on the total."
+    )
+    if len(set(run.scenario.video.interleave)) > 1:
+        text += " The interleaved policies are taken together."
+    yield Section("waterfall", title, text, energy.waterfall_figure(parts, marks))
+    if fit := fit_correction(run):
+        text = (
+            "Energy = gap × the Shannon energy of (1 + overhead) × the rate, "
+            "fitted on the run's first half and scored on its second."
+        )
+        yield Section("correction", "Corrected model", text, tables=(tables.correction_table(fit),))
+    yield from _sweep(run, marks)
+
+
+def _sweep(run: StoredRun, marks: Marks) -> Iterator[Section]:
+    try:
+        sweep = stored_sweep(run.folder)
+    except InputError as error:
+        yield Section("sweep", "Power sweep", f"The stored sweep cannot be shown: {error}")
+        return
+    if sweep and sweep.points:
+        text, least = (
+            f"Further runs with the margin held at {sweep.margin_db:+.2f} dB plus an offset. ",
+            sweep.least,
+        )
+        if least:
+            spent = marks.unit(least.measured_j.value).text(least.measured_j.value)
+            text += (
+                f"The least energy that met the loss target is {spent} a slot, at {least.offset_db:+.2f} dB."
+            )
+        else:
+            text += "The highest offset tried missed the loss target."
+        yield Section("sweep", "Power sweep", text, energy.sweep_figure(sweep, marks))
+
+
+def _constellations(run: StoredRun, summary: Summary, marks: Marks) -> Iterator[Section]:
+    users = summary.users
+    worst_first = sorted(range(len(users)), key=lambda user: -users[user].blocks_lost / users[user].blocks)
+    heard = [(user, points) for user in worst_first if (points := run.constellation(user)).size]
+    if heard:
+        text = "Equalised points from each user's last burst. Its subcarriers carry constellations of several sizes."
+        if len(heard) > _MOST_CONSTELLATIONS:
+            text += f" These are the {_MOST_CONSTELLATIONS} users that lost most."
+        figure = reception.constellation_figure(dict(sorted(heard[:_MOST_CONSTELLATIONS])), marks)
+        yield Section("constellations", "Constellations", text, figure)
+
+
+def _video(run: StoredRun, summary: Summary, timeline: Timeline, means: str) -> Section:
+    text = (
+        "Luma quality of what each user saw. A picture is intact until a block is lost, and again from the next "
+        "key frame. The stills end a GOP, and range from each user's best to its worst."
+    )
+    figure, table = reception.video_figure(timeline, Marks.of(run)), tables.video_table(summary, timeline)
+    return Section("video", "Video quality", text + means, figure, (table,), stills(run, timeline))
+
+
+def _faults(timeline: Timeline, marks: Marks) -> Section:
+    title = "Faults and events"
+    if not timeline.faults:
+        return Section("faults", title, "None: no missed slot, absent user, radio event or dropped message.")
+    text = "Missed slots, users absent or in outage, radio events and dropped messages."
+    return Section(
+        "faults", title, text, reception.faults_figure(timeline, marks), (tables.faults_table(timeline),)
+    )
+
+
+def _provenance(run: StoredRun) -> Section:
+    header = run.header
+    folded = {"Radios": tables.radios_table(header), "Scenario": tables.settings_table(header.scenario)}
+    if header.bench:
+        folded["Bench"] = tables.settings_table(header.bench)
+    facts = tables.provenance_table(header, run.scenario.run.seed)
+    return Section(
+        "provenance", "Provenance", "What ran, and with which settings.", tables=(facts,), folded=folded
+    )
