@@ -73,7 +73,7 @@ class FrameDemodulator:
         self._times = (known - known[:-1].sum() / TRAINING_ROWS) / waveform.symbol_samples
         self._training = np.sqrt(plan.training_power_w, dtype=np.float64)
         self._pilot_w = np.array(plan.pilot_power_w, np.float64)
-        self._pilots = pilot_points(waveform, layout.symbols) * np.sqrt(self._pilot_w)
+        self._pilots = pilot_points(waveform, layout.symbols).astype(np.complex128) * np.sqrt(self._pilot_w)
         self._amplitudes = np.zeros(waveform.used_subcarriers.size)
         self._amplitudes[waveform.data_columns] = np.sqrt(plan.power_w) * (plan.bits > 0)
         self._slope_per_drift = -2 * math.pi * waveform.symbol_samples / waveform.fft_size

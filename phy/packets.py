@@ -16,6 +16,8 @@ from phy.training import long_points
 from phy.waveform import LONG_SYMBOLS, Floats, Waveform
 
 _MIN_MATCH = 0.7  # strict, for no header confirms these packets
+_MIN_SHORT_REPEAT = 0.4
+_MIN_SNR_DB = 0.0
 _BACKOFF = 6  # samples of the 32 in the guard: senders with several antennas shift theirs by up to 4
 
 
@@ -42,8 +44,12 @@ class PacketFinder:
         self._sync.push(samples)
         packets = []
         while preamble := self._sync.find():
-            packets.append(self._measure(preamble))
-            self._sync.skip_to(preamble.start + LONG_SYMBOLS * self._waveform.fft_size)
+            packet = self._measure(preamble) if self._short_field_agrees(preamble) else None
+            if packet and packet.snr_db > _MIN_SNR_DB:
+                packets.append(packet)
+                self._sync.skip_to(preamble.start + LONG_SYMBOLS * self._waveform.fft_size)
+            else:
+                self._sync.skip_to(0)
         return packets
 
     def finish(self) -> list[Packet]:
@@ -51,6 +57,16 @@ class PacketFinder:
         last = self._sync.end - LONG_SYMBOLS * self._waveform.fft_size
         silence = np.zeros(self._waveform.preamble_samples, np.complex64)
         return [packet for packet in self.feed(silence) if packet.start <= last]
+
+    def _short_field_agrees(self, preamble: Preamble) -> bool:
+        """Whether a short field ends where it should, with the long field's carrier offset."""
+        period = self._waveform.fft_size // 4
+        x = self._sync.samples(preamble.start - 7 * period - _BACKOFF, 5 * period).astype(np.complex128)
+        x -= x.mean()
+        repeat = np.vdot(x[:-period], x[period:]) * np.exp(-1j * preamble.omega * period)
+        return bool(
+            repeat.real > _MIN_SHORT_REPEAT * np.linalg.norm(x[:-period]) * np.linalg.norm(x[period:])
+        )
 
     def _measure(self, preamble: Preamble) -> Packet:
         waveform = self._waveform

@@ -1,0 +1,104 @@
+"""The compiled stages against plain versions and closed forms."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+from phy import tracking
+from phy.demodulate import Tuning, is_clipped, spectra
+from phy.estimate import estimate_channel, regress
+from phy.noise import pool_noise
+from phy.smoothing import _solve, smooth_response
+from phy.training import sounding_points
+from tests.support.ofdm import FULL64, white_noise
+
+USED = FULL64.used_subcarriers
+
+
+def test_spectra_are_the_fft_of_the_corrected_windows():
+    x, offsets = white_noise(np.random.default_rng(0), 3000), np.arange(0, 2800, 100)
+    clean = (x - 0.3j) * np.exp(-0.01j * (np.arange(3000) - 7)) * 2
+    for drift in (0.0, 1e-3, -1e-3):
+        shifts = [round(drift * offset) for offset in offsets]
+        windows = [np.roll(clean[7 + at + by :][:80], by) for at, by in zip(offsets, shifts, strict=True)]
+        found = spectra(x, 80, Tuning(7, 0.01, 0.3j, 2.0), offsets, drift)
+        assert np.allclose(found, np.fft.fft(windows, norm="forward"), atol=1e-5)
+
+
+def test_regression_and_solver_agree_with_numpy():
+    rng = np.random.default_rng(1)
+    heard, sent = white_noise(rng, 2 * 81).astype(complex).reshape(2, 9, 9)
+    gain, residual, *_ = np.linalg.lstsq(sent[:, :1], heard[:, 0], rcond=None)
+    response, _, unexplained = regress(heard, sent)
+    assert (response[0], unexplained[0]) == pytest.approx((gain[0], residual[0] / 8))
+    matrix = sent @ sent.conj().T + np.eye(9)
+    system = np.column_stack([matrix, heard[0]])
+    assert np.allclose(_solve(np.array([system.real, system.imag])), np.linalg.solve(matrix, heard[0]))
+
+
+def test_pooling_finds_the_best_of_all_partitions():
+    rng = np.random.default_rng(2)
+    for measured in np.exp(rng.standard_normal((20, 7))):
+        splits = (cuts for count in range(7) for cuts in itertools.combinations(range(1, 7), count))
+        partitions = [np.split(measured, cuts) for cuts in splits]
+        best = min(partitions, key=lambda parts: sum(20 * len(p) * np.log(p.mean()) + 7 for p in parts))
+        assert np.allclose(pool_noise(measured, 20), np.concatenate([[p.mean()] * len(p) for p in best]))
+
+
+@pytest.mark.parametrize("snr_db", [10, 30, 50])
+@pytest.mark.parametrize(("paths", "most"), [(1, 0.3), (8, 0.35), (68, 1.05)])
+def test_smoothing_helps_short_channels_and_spares_rough_ones(snr_db, paths, most):
+    rng, variance, errors = np.random.default_rng(3), 10 ** (-snr_db / 10), []
+    for _ in range(40):
+        delays = rng.uniform(0, paths, paths) + rng.uniform(0, 10)
+        truth = np.exp(-2j * np.pi * np.outer(USED, delays) / 80) @ white_noise(rng, paths, 1 / paths)
+        smooth, _ = smooth_response(FULL64, truth + white_noise(rng, 68, variance), np.full(68, variance))
+        errors.append(np.mean(np.abs(smooth - truth) ** 2) / variance)
+    assert np.mean(errors) < most
+
+
+def test_smoothing_keeps_a_spike_at_the_bands_edge():
+    truth = np.ones(68, complex)
+    truth[0] = 2
+    assert abs(smooth_response(FULL64, truth, np.full(68, 1e-4))[0][0] - 2) < 0.02
+
+
+@pytest.mark.parametrize("image", [0, 0.02j])
+def test_the_image_is_measured_and_not_invented(image):
+    sent = sounding_points(FULL64)
+    noise = white_noise(np.random.default_rng(4), sent.size, 1e-4).reshape(sent.shape)
+    channel = estimate_channel(FULL64, sent + image * sent[:, ::-1].conj() + noise, sent)
+    assert channel.image == pytest.approx(image, abs=1e-3 * bool(image))
+    assert channel.noise.mean() == pytest.approx(1e-4, rel=0.1)
+
+
+@pytest.mark.parametrize("weight", [1e-12, 1.0, 1e12])
+def test_the_clock_slope_reaches_its_bound_at_any_scale(weight):
+    rng, pilots, slope, errors = np.random.default_rng(5), FULL64.pilot_subcarriers, 7e-4, []
+    for _ in range(50):
+        phases = np.arange(480)[:, None] * (0.01 + slope * pilots) + rng.uniform(0, 6, 4)
+        heard = (3 * np.exp(1j * phases) + white_noise(rng, 1920).reshape(480, 4)) / weight**0.5
+        errors.append(tracking.clock_slope(heard, np.full(4, weight), pilots, 0.01, 1.2e-3) - slope)
+    cramer_rao = 6 / (9 * 480**3 * np.sum(pilots**2))
+    assert np.mean(np.square(errors)) < 1.6 * cramer_rao
+
+
+@pytest.mark.parametrize(("step", "most"), [(0, 0.02), (0.02, 0.2), (0.1, 0.7)])
+def test_the_phase_is_smoothed_as_far_as_the_oscillator_allows(step, most):
+    rng, errors = np.random.default_rng(6), []
+    for _ in range(20):
+        truth = np.cumsum(0.003 + step * rng.standard_normal(500))
+        phase, _, _ = tracking.follow_phase(np.exp(1j * truth) + white_noise(rng, 500, 0.02), 0.0, 1.0, 1e-4)
+        errors.append(np.mean((phase - truth) ** 2))
+    assert np.mean(errors) < most * 0.01  # what each symbol's pilots alone would give
+
+
+@pytest.mark.parametrize(
+    ("rms", "clipped"), [(1.5, False), (20, False), (300, False), (700, True), (9e4, True)]
+)
+def test_clipping_is_told_from_coarse_steps(rms, clipped):
+    for seed in range(10):
+        values = np.random.default_rng(seed).standard_normal(20_000) * rms
+        digital = np.clip(np.round(values), -2048, 2047).astype(np.float32).view(np.complex64)
+        assert is_clipped(digital) == is_clipped(digital * np.float32(1e-9)) == clipped

@@ -1,0 +1,232 @@
+import tracemalloc
+
+import numpy as np
+import pytest
+
+from phy import DataReceiver, ModemError, SoundingReceiver, Tag, Waveform, coding, sounding_burst
+from phy.channel import PRESETS, Flaws, Rayleigh
+from phy.decoder import decode_view
+from tests.support.ofdm import (
+    ECHOES,
+    FULL64,
+    TAG,
+    WAVEFORMS,
+    make_burst,
+    make_link,
+    needed_db,
+    through,
+    white_noise,
+)
+
+each_waveform = pytest.mark.parametrize("waveform", WAVEFORMS, ids=lambda waveform: waveform.name)
+
+
+def exchange(waveform, link, **options):
+    burst = make_burst(waveform, link, **options)
+    reception = burst.receive(through(link, burst.samples()), noise_w=options.get("noise_w"))
+    return burst.loss(reception), reception
+
+
+@pytest.fixture(scope="module")
+def three():
+    """A burst of three frames, and those frames."""
+    burst = make_burst(FULL64, duration_s=6e-3)
+    return burst, burst.samples().reshape(3, -1)
+
+
+def heard(*parts):
+    return through(make_link(FULL64), np.concatenate(parts))
+
+
+@each_waveform
+@pytest.mark.parametrize("bits", [2, 6, 9, 12])
+def test_the_receiver_costs_under_a_third_of_a_decibel(waveform, bits):
+    surpluses_db, losses = [], []
+    for seed, offset_hz in enumerate(np.linspace(-380e3, 380e3, 8)):
+        ppm = 50 * np.sign(offset_hz)  # which adds 120 kHz
+        link = make_link(waveform, seed, ECHOES, frequency_offset_hz=offset_hz, oscillators_apart_ppm=ppm)
+        loss, reception = exchange(waveform, link, bits=bits, surplus_db=1.0)
+        losses.append(loss)
+        assert reception.cfo_hz == pytest.approx(link.cfo_hz, abs=30)
+        assert reception.clock_ppm == pytest.approx(ppm, abs=3)
+        assert not reception.clipped
+        surpluses_db += [view.snr_surplus_db for view in reception.views]
+    assert np.mean(losses) <= 0.01
+    assert 1 - 1 / 3 < np.mean(surpluses_db) < 1
+
+
+def test_too_little_power_loses_blocks_and_says_so():
+    loss, reception = exchange(FULL64, make_link(FULL64), surplus_db=-3)
+    assert loss == 1
+    assert reception.views[0].snr_surplus_db == pytest.approx(-3, abs=0.7)
+    assert (reception.frames_found, reception.frames_broken) == (1, 0)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"flaws": PRESETS["pluto"], "oscillators_apart_ppm": 50},
+        {"flaws": PRESETS["b210"]},
+        {"flaws": Flaws(tx_iq_gain_db=1, tx_iq_phase_deg=4)},
+        {"flaws": Flaws(phase_noise_deg=3, phase_noise_bandwidth_hz=100)},
+        {"flaws": Flaws(dc_offset_dbc=0, lo_leakage_dbc=-20), "frequency_offset_hz": 140e3},
+        {"flaws": Flaws(dc_offset_dbc=0), "frequency_offset_hz": 312.5e3},
+        {"flaws": Flaws(dc_offset_dbc=10), "frequency_offset_hz": 0},
+        {"fading": Rayleigh.exponential(8, 20)},
+        {"oscillators_apart_ppm": -120},
+        {"doppler_hz": 5},
+    ],
+    ids=["pluto", "b210", "image", "phase", "dc", "dc-on-data", "dc-on-null", "echoes", "clock", "doppler"],
+)
+def test_flaws_are_survived(options):
+    for seed in range(4):
+        assert exchange(FULL64, make_link(FULL64, seed, **{"fading": ECHOES, **options}))[0] == 0
+
+
+@pytest.mark.parametrize("offset_hz", [3.3e6, 2.85e6, -5e6])
+def test_data_passes_an_interferer_that_the_sounding_saw(offset_hz):
+    link = make_link(FULL64, fading=ECHOES, flaws=Flaws(interferer_db=30, interferer_offset_hz=offset_hz))
+    sounding = through(link, sounding_burst(FULL64, TAG, 5e4))
+    noise_w = SoundingReceiver(FULL64, TAG, 5e4).feed(sounding).noise_w
+    assert exchange(FULL64, link, bits=4, noise_w=noise_w)[0] == 0
+
+
+@pytest.mark.parametrize(("prefix_s", "duration_s"), [(0.2e-6, 2e-3), (1.6e-6, 2e-4), (0.8e-6, 0.1)])
+def test_other_prefixes_and_lengths_with_drifting_clocks(prefix_s, duration_s):
+    waveform = Waveform.named("full64", prefix_s)
+    loss, reception = exchange(waveform, make_link(waveform, oscillators_apart_ppm=50), duration_s=duration_s)
+    assert (loss, reception.frames_found) == (0, reception.frames)
+
+
+@pytest.mark.parametrize(("gain", "noise_w"), [(1e-18, 1e-21), (1e9, 1e-3), (1e-6, 1e3)])
+def test_results_do_not_depend_on_power_or_scale(gain, noise_w):
+    _, usual = exchange(FULL64, make_link(FULL64, oscillators_apart_ppm=22))
+    loss, scaled = exchange(
+        FULL64, make_link(FULL64, noise_w=noise_w, mean_gain=gain, oscillators_apart_ppm=22)
+    )
+    assert loss == 0
+    assert (scaled.clock_ppm, scaled.views[0].snr_db) == pytest.approx(
+        (usual.clock_ppm, usual.views[0].snr_db), abs=0.01
+    )
+
+
+@each_waveform
+def test_a_noiseless_burst_needs_no_sample_before_or_after(waveform):
+    burst = make_burst(waveform, bits=12)
+    receiver = DataReceiver(burst.layout, burst.plan, TAG, [1])
+    receiver.feed(burst.samples())
+    assert receiver.done
+    reception = receiver.result()
+    assert burst.loss(reception) == 0
+    assert 80 < reception.views[0].snr_db < 200
+    assert not reception.clipped
+    assert np.abs(reception.views[0].points[:, None] - coding.constellation(12)).min(axis=1).max() < 1e-3
+
+
+def test_the_size_of_reads_changes_nothing():
+    burst = make_burst(FULL64, duration_s=2e-4)
+    stream = heard(burst.samples(Tag(1, 1)), burst.samples())
+    results = [burst.receive(stream, chunk=chunk) for chunk in (None, 1, 7, 399, 4096)]
+    assert {(burst.loss(r), r.frames_stale, r.cfo_hz, r.views[0].snr_db) for r in results} == {
+        (0, 1, results[0].cfo_hz, results[0].views[0].snr_db)
+    }
+
+
+def test_a_cyclic_buffer_after_a_stale_one(three):
+    burst, frames = three
+    stale = burst.samples(Tag(TAG.run, TAG.slot, TAG.allocation - 1))
+    reception = burst.receive(
+        heard(stale, stale, frames[0][9000:], frames[1], *frames[1:], *frames), chunk=30_000
+    )
+    assert burst.loss(reception) == 0
+    assert (reception.frames_found, reception.frames_stale, reception.frames_replaced) == (3, 3, 0)
+
+
+def test_stale_frames_alone_are_never_decoded(three):
+    burst, _ = three
+    reception = burst.receive(heard(burst.samples(Tag(TAG.run, TAG.slot - 1, TAG.allocation))))
+    assert (burst.loss(reception), reception.frames_found, reception.frames_stale) == (1, 0, 3)
+    assert reception.views[0].snr_db is reception.cfo_hz is None
+
+
+@pytest.mark.parametrize("resume", [29_096, 29_000, 20_904, 50_000], ids=["drop", "symbols", "repeat", "cut"])
+def test_a_broken_frame_keeps_its_start_and_spares_the_next(three, resume):
+    burst, frames = three
+    damaged = [frames[0], frames[1][:25_000], frames[1][resume:], frames[2]]
+    reception = burst.receive(heard(*damaged))
+    assert (reception.frames_found, reception.frames_broken) == (3, 1)
+    assert burst.loss(reception) == pytest.approx(1 / 6, abs=0.03)
+    mended = burst.receive(heard(*damaged, *frames))
+    assert (burst.loss(mended), mended.frames_broken, mended.frames_replaced) == (0, 0, 1)
+
+
+def test_a_whole_frame_gets_no_second_chance():
+    burst = make_burst(FULL64, surplus_db=-3)
+    assert burst.loss(burst.receive(heard(burst.samples(), 10 * burst.samples()))) == 1
+
+
+def test_a_stream_that_ends_early_gives_what_it_held(three):
+    burst, frames = three
+    reception = burst.receive(heard(*frames)[:125_000])
+    assert reception.frames_broken == 1
+    assert burst.loss(reception) == pytest.approx(1 / 6, abs=0.03)
+
+
+def test_clipping_is_reported():
+    assert exchange(FULL64, make_link(FULL64, flaws=Flaws(adc_bits=12, adc_headroom_db=5)))[1].clipped
+
+
+@pytest.mark.filterwarnings("error")
+def test_mangled_streams_never_raise_or_pass_wrong_bytes():
+    rng, burst = np.random.default_rng(0), make_burst(FULL64, duration_s=4e-4)
+    clean, losses = heard(burst.samples(), sounding_burst(FULL64, TAG, 1e4)), []
+    for _ in range(300):
+        stream = clean.copy()
+        for first in rng.integers(0, rng.choice([1200, stream.size]), 2):
+            part = stream[first : first + rng.choice([1, 30, 20_000])]
+            with np.errstate(all="ignore"):
+                part[:] = [np.nan, np.inf, 0, 3e38, 1e14, part * 1e9, part[::-1], part * 1e-20][
+                    rng.integers(8)
+                ]
+        reception = burst.receive(stream)
+        losses.append(burst.loss(reception))
+        assert all(view.snr_db is None or np.isfinite(view.snr_db) for view in reception.views)
+        if estimate := SoundingReceiver(FULL64, TAG, 1e4).feed(stream):
+            assert np.isfinite([*estimate.gains, *estimate.noise_w, estimate.distortion]).all()
+    assert (min(losses), max(losses)) == (0, 1)
+
+
+def test_memory_stays_bounded_while_waiting(three):
+    burst, _ = three
+    receiver, noise = (
+        DataReceiver(burst.layout, burst.plan, TAG, [0]),
+        white_noise(np.random.default_rng(0), 10**6),
+    )
+    receiver.feed(noise)
+    tracemalloc.start()
+    for _ in range(5):
+        receiver.feed(noise)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < noise.nbytes / 2
+
+
+def test_decoded_blocks_teach_a_drifting_channel():
+    rng, bits, size = np.random.default_rng(0), np.full(16, 8), 6400
+    payload = rng.integers(0, 256, size, np.uint8)
+    noise_var = np.full(16, 10 ** (-(needed_db(8, 3) + 1) / 10))
+    gains = 1 + np.linspace(0, 0.14, 500)[:, None] * np.exp(2j * np.pi * rng.random(16))
+    points = coding.encode(payload, 3, bits, 500) * gains + white_noise(rng, 8000, noise_var[0]).reshape(
+        500, 16
+    )
+    assert coding.decode(points, noise_var, bits, 3, size)[1].mean() < 0.5
+    decoded = decode_view(points.astype(np.complex64), noise_var, bits, 3, size, measure=False)
+    assert np.array_equal(decoded.payload, payload)
+
+
+def test_wrong_views_and_noise_are_refused(three):
+    burst, _ = three
+    with pytest.raises(ModemError, match="views 0 to 1"):
+        DataReceiver(burst.layout, burst.plan, TAG, [2])
+    with pytest.raises(ModemError, match="64 positive"):
+        DataReceiver(burst.layout, burst.plan, TAG, [0], np.zeros(64))

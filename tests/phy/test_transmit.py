@@ -1,0 +1,113 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from phy import (
+    BurstLayout,
+    ModemError,
+    Waveform,
+    coding,
+    data_burst,
+    plan_slot,
+    planned_energy,
+    sounding_burst,
+    sounding_energy_j,
+)
+from tests.support.ofdm import ECHOES, FULL64, TAG, WAVEFORMS, WIFI, make_burst, make_link
+
+each_waveform = pytest.mark.parametrize("waveform", WAVEFORMS, ids=lambda waveform: waveform.name)
+
+
+def joules(waveform, samples):
+    return np.sum(np.abs(samples.astype(complex)) ** 2) / waveform.sample_rate_hz
+
+
+def test_the_grids():
+    assert (FULL64.sample_rate_hz, FULL64.symbol_s, FULL64.data_subcarriers.size) == (25e6, 4e-6, 64)
+    assert (WIFI.sample_rate_hz, WIFI.symbol_s, WIFI.data_subcarriers.size) == (20e6, 4e-6, 48)
+    assert Waveform.named("full64", 0.2e-6).prefix_samples == 5
+
+
+@pytest.mark.parametrize("arguments", [("lte",), ("wifi", 0.0), ("wifi", 1.0), ("wifi", float("nan"))])
+def test_impossible_waveforms_are_refused(arguments):
+    with pytest.raises(ModemError, match="choose"):
+        Waveform.named(*arguments)
+
+
+@pytest.mark.parametrize("duration_s", [2e-4, 2e-3, 2.9e-3, 7.77e-3, 0.1])
+def test_a_layout_fills_its_time_and_covers_its_payload(duration_s):
+    layout = BurstLayout.fit(FULL64, duration_s, round(duration_s * 18.59e6 / 8))
+    assert duration_s - layout.frames * FULL64.symbol_s < layout.duration_s <= duration_s
+    edges = layout.block_edges(2)
+    assert (edges[0], edges[-1]) == (0, layout.payload_bytes)
+    assert np.diff(edges).min() > 0
+    assert all(layout.coded_bits_per_symbol > 74.36 / np.array(coding.CODE_RATES))
+
+
+@pytest.mark.parametrize(("duration_s", "size"), [(1e-5, 9), (10, 9999), (float("nan"), 9), (0.1, 3)])
+def test_impossible_layouts_are_refused(duration_s, size):
+    with pytest.raises(ModemError):
+        BurstLayout.fit(FULL64, duration_s, size)
+
+
+@each_waveform
+def test_a_plain_fft_finds_each_point_at_its_power(waveform):
+    burst = make_burst(waveform, make_link(waveform, fading=ECHOES))
+    body = burst.samples()[waveform.training_samples :].reshape(-1, waveform.symbol_samples)
+    assert np.array_equal(body[:, : waveform.prefix_samples], body[:, waveform.fft_size :])
+    grid = np.fft.fft(body[:, waveform.prefix_samples :], norm="forward")
+    expected, plan = np.zeros_like(grid), burst.plan
+    for view, payload in enumerate(burst.payloads):
+        own = plan.view == view
+        points = coding.encode(payload, 3, plan.bits[own], len(grid))
+        expected[:, waveform.data_subcarriers[own]] = points * np.sqrt(plan.power_w[own])
+    pilots = waveform.pilot_subcarriers
+    assert np.allclose(np.abs(grid[:, pilots]) ** 2, plan.pilot_power_w, rtol=1e-3)
+    grid[:, pilots] = 0
+    assert np.allclose(grid, expected, atol=1e-3)
+
+
+@each_waveform
+def test_planned_energy_is_what_the_samples_hold(waveform):
+    burst = make_burst(waveform, make_link(waveform, fading=ECHOES), duration_s=0.02)
+    energy = planned_energy(burst.layout, burst.plan)
+    assert 10 * np.log10(joules(waveform, burst.samples()) / energy.total_j) == pytest.approx(0, abs=0.02)
+    assert energy.prefix_j == pytest.approx(energy.data_j / 4)
+    assert (energy.training_j + energy.pilots_j) / energy.total_j < 0.07
+    sounding = sounding_burst(waveform, TAG, 3.0)
+    assert sounding.size == waveform.sounding_samples
+    assert joules(waveform, sounding) == pytest.approx(sounding_energy_j(waveform, 3.0), rel=0.01)
+
+
+def test_training_peaks_no_higher_than_data():
+    samples = np.abs(make_burst(FULL64).samples())
+    assert samples[: FULL64.training_samples].max() < 1.1 * samples[FULL64.training_samples :].max()
+
+
+def test_a_weak_user_raises_the_training_and_an_unserved_one_does_not():
+    layout, snr_per_w = BurstLayout.fit(FULL64, 2e-3, 100), np.array([[1.0] * 64, [0.01] * 64])
+
+    def training_w(groups):
+        view = [0, 1] + [-1] * 62
+        return plan_slot(layout, view, [2] * 64, [500.0] * 64, [0, 0], snr_per_w, groups).training_power_w
+
+    assert training_w([[0], [0]]).min() < 100
+    assert training_w([[0], [1]]).min() * 0.01 >= 10
+
+
+def test_plans_that_do_not_fit_are_refused():
+    burst = make_burst(FULL64)
+    plan = burst.plan
+    for wrong, message in [
+        (replace(plan, bits=plan.bits // 2), "needs"),
+        (replace(plan, power_w=plan.power_w * np.nan), "finite"),
+        (replace(plan, code=plan.code + 1), "code 4"),
+        (make_burst(WIFI).plan, "same waveform"),
+    ]:
+        with pytest.raises(ModemError, match=message):
+            data_burst(burst.layout, wrong, TAG, burst.payloads)
+    with pytest.raises(ModemError, match="shape"):
+        data_burst(burst.layout, plan, TAG, burst.payloads[:, 1:])
+    with pytest.raises(ModemError, match="positive"):
+        sounding_burst(FULL64, TAG, 0.0)
