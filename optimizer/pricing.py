@@ -10,7 +10,7 @@ from optimizer.solver.curves import Floats
 from optimizer.solver.solve import Effort, solve
 
 _BOUND_ONLY = Effort(dual_tolerance=5e-3, least_gain=0.0, content_gap=0.0, kicks=0)
-_QUICK = Effort(dual_tolerance=5e-3, least_gain=3e-3, content_gap=0.0, kicks=0)
+_QUICK = Effort(dual_tolerance=5e-3, least_gain=1e-3, content_gap=0.0, kicks=0)
 
 
 def bound_powers(problem: AllocationProblem, gains: Floats) -> Floats:
