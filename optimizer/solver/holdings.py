@@ -49,7 +49,7 @@ def new_holdings(curves: Curves, owner: Ints, worth: Floats) -> Holdings:
         np.zeros((views, codes, size + views)),
         np.empty((views, codes)),
         np.empty((views, codes, size), np.int64),
-        np.empty((views, codes), np.int64),
+        np.zeros((views, codes), np.int64),
         np.empty((views, codes, 2, tallest + widest + 1)),
         np.empty((2, size), np.int64),
         np.empty((size + 1, 2 * STRIDE * widest + 1)),

@@ -65,8 +65,11 @@ def _appraise(state: Holdings, offers: Offers, v: int) -> None:
     for n in state.held[v, : state.holds[v]]:
         offers.value[n] = surplus[n]
     offers.value[size + v], offers.least[v] = 0.0, np.inf
-    for least in state.least[v]:
-        offers.least[v] = min(offers.least[v], least)
+    sample = state.held[v, 0] if state.holds[v] else size
+    for c in range(state.least.shape[1]):
+        # Another code values a subcarrier differently, so gaining or losing one may make it the best.
+        doubt = abs(state.surplus[v, c, sample] - surplus[sample]) if state.spare[v, c] >= 0 else 0.0
+        offers.least[v] = min(offers.least[v], state.least[v, c] - doubt)
 
 
 @inner
