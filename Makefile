@@ -2,6 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PIP_OPTIONS ?= --quiet --disable-pip-version-check
 
 .PHONY: run test lint bench clean
 
@@ -30,9 +31,9 @@ $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.has-run: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --disable-pip-version-check -e .
+	$(BIN)/pip install $(PIP_OPTIONS) -e .
 	@touch $@
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --disable-pip-version-check -e ".[$*]"
+	$(BIN)/pip install $(PIP_OPTIONS) -e ".[$*]"
 	@touch $@

@@ -38,9 +38,7 @@ def run(slots, *overrides):
 def main():
     run(1)
     _, wall_s, five_s, five_gb, rss_gb = run(50)
-    print(
-        f"50 default slots: {wall_s:.1f} s, {five_gb:.2f} GB ({rss_gb:.2f} GB with shared pages counted in each process)"
-    )
+    print(f"50 default slots: {wall_s:.1f} s, {five_gb:.2f} GB ({rss_gb:.2f} GB as the sum of each RSS)")
     requests = (1 + np.random.default_rng(0).integers(0, 21, 50) / 5).round(1).tolist()
     _, _, fifty_s, fifty_gb, _ = run(50, f"video.requests={requests}")
     print(f"a slot with 5 users: {1e3 * five_s:.1f} ms; with 50: {1e3 * fifty_s:.1f} ms")
@@ -51,9 +49,8 @@ def main():
     ]:
         summary = run(slots, "run.realtime=true", *overrides)[0]
         p50, p99 = summary["turnaround_ms"].values()
-        print(
-            f"real time, {label}: {summary['slots_missed']} of {slots} missed; turnaround {p50:.2f} ms, p99 {p99:.2f} ms"
-        )
+        missed = summary["slots_missed"]
+        print(f"real time, {label}: {missed} of {slots} missed; turnaround {p50:.2f} ms, p99 {p99:.2f} ms")
     for label, overrides in [("one user", ("video.requests=[2.2]",)), ("five users", ())]:
         slot_s = run(20, "radio.airtime=1", *overrides)[2]
         print(f"airtime 1, {label}: {1e3 * slot_s:.0f} ms a slot, {0.1 / slot_s:.2f}x real time")

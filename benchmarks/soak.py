@@ -81,7 +81,7 @@ def main():
     early, late = np.median(memory[10:20], axis=0), np.median(memory[-10:], axis=0)
     print(f"{summary.slots} slots in {time.monotonic() - started:.0f} s; {done.total()} faults: {dict(done)}")
     print(
-        f"exit status {run.process.returncode}; finished slots lost: {lost}; slots that sent no data: {summary.slots_missed}"
+        f"exit status {run.process.returncode}; finished slots lost: {lost}; missed: {summary.slots_missed}"
     )
     print(
         f"slots absent, by user: {[user.slots_absent for user in summary.users]}; dropped: {summary.messages_dropped}"

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from statistics import fmean
 
 from testbed.scenario.tables import LinkSettings
 from testbed.store.records import ViewResult
@@ -14,35 +16,71 @@ _MOST_RISE_DB = 1.0
 _LEAST_DB = -1.0
 # With this much SNR to spare, a loss came from something that power does not cure, such as a dropped buffer.
 _AMPLE_DB = 3.0
+_FIRST_SLOTS = 5
+_FIRST_SHARE = 0.7  # of the least surplus in those slots; the rest covers the worse ones to come
+
+
+@dataclass
+class _View:
+    margin_db: float
+    group: tuple[int, ...] | None = None
+    # The least surplus in each slot so far, until the first loss or the first cut. Then None.
+    surpluses_db: list[float] | None = None
 
 
 class Margins:
-    """Margins by view. A view that is new starts from the mean of those before it."""
+    """Margins by view.
+
+    A multicast view is loaded for its worst user on each subcarrier, so every member has SNR to spare
+    and the margin settles below zero. That credit belongs to the group: when the group changes, it goes.
+    """
 
     def __init__(self, link: LinkSettings) -> None:
         self._link = link
-        self._db: dict[float, float] = {}
+        self._views: dict[float, _View] = {}
 
-    def of(self, views: Sequence[float]) -> tuple[float, ...]:
+    def of(self, views: Sequence[float], groups: Sequence[tuple[int, ...]]) -> tuple[float, ...]:
         """Return the margin to load each of `views` with, the scenario's power offset included."""
-        start_db = sum(self._db.values()) / len(self._db) if self._db else self._link.margin_db
-        self._db = {view: self._db.get(view, start_db) for view in views}
-        return tuple(self._db[view] + self._link.power_offset_db for view in views)
+        before = self._views
+        mean_db = fmean(known.margin_db for known in before.values()) if before else self._link.margin_db
+        self._views = {}
+        for view, group in zip(views, groups, strict=True):
+            known = before.get(view)
+            if known is None or known.group not in (None, group):
+                known = _View(
+                    max(known.margin_db if known else mean_db, self._link.margin_db), surpluses_db=[]
+                )
+            known.group, self._views[view] = group, known
+        return tuple(self._views[view].margin_db + self._link.power_offset_db for view in views)
 
     def restore(self, views: Sequence[float], margins_db: Sequence[float]) -> None:
         """Carry on from a stored slot's margins."""
         offset_db = self._link.power_offset_db
-        self._db = {view: margin_db - offset_db for view, margin_db in zip(views, margins_db, strict=True)}
+        self._views = {view: _View(db - offset_db) for view, db in zip(views, margins_db, strict=True)}
 
     def update(self, results: Iterable[ViewResult]) -> None:
         """Move each view's margin as its worst-off user asks."""
-        changes_db: dict[float, float] = {}
+        heard: dict[float, list[tuple[ViewResult, float]]] = {}
         for result in results:
             if self._link.adapt_margin and result.snr_surplus_db is not None:
-                change_db = self._change_db(result, result.snr_surplus_db)
-                changes_db[result.view] = max(change_db, changes_db.get(result.view, change_db))
-        for view, change_db in changes_db.items():
-            self._db[view] = min(max(self._db[view] + change_db, _LEAST_DB), self._link.max_margin_db)
+                heard.setdefault(result.view, []).append((result, result.snr_surplus_db))
+        for view, users in heard.items():
+            known = self._views[view]
+            change_db = max(self._change_db(*user) for user in users)
+            lossy = any(result.blocks_lost for result, _ in users)
+            change_db -= self._first_cut_db(known, min(surplus_db for _, surplus_db in users), lossy)
+            known.margin_db = min(max(known.margin_db + change_db, _LEAST_DB), self._link.max_margin_db)
+
+    def _first_cut_db(self, known: _View, surplus_db: float, lossy: bool) -> float:
+        """Losses alone would take a hundred slots to find a large surplus, so the first few measure it."""
+        if lossy or known.surpluses_db is None:
+            known.surpluses_db = None
+            return 0.0
+        known.surpluses_db.append(surplus_db)
+        if len(known.surpluses_db) < _FIRST_SLOTS:
+            return 0.0
+        least_db, known.surpluses_db = min(known.surpluses_db), None
+        return _FIRST_SHARE * max(least_db, 0.0)
 
     def _change_db(self, result: ViewResult, surplus_db: float) -> float:
         loss = result.blocks_lost / result.blocks if surplus_db < _AMPLE_DB else 0.0

@@ -80,14 +80,21 @@ class Planner:
         snr_per_w = channel.gains / channel.noise_w
         while groups := served_groups(selection, served):
             views, members = tuple(groups), tuple(groups.values())
-            margin_db = margins.of(views)
+            margin_db = margins.of(views, members)
             try:
                 loading = allocate(self.problem(channel, members, margin_db))
             except InfeasibleError as error:
                 served.remove(min(members[error.view], key=lambda user: float(np.median(snr_per_w[user]))))
                 continue
             made = phy.plan_slot(
-                self._layout, loading.view, loading.bits, loading.power_w, loading.code, snr_per_w, members
+                self._layout,
+                loading.view,
+                loading.bits,
+                loading.power_w,
+                loading.code,
+                snr_per_w,
+                members,
+                channel.noise_w,
             )
             plan = Plan(
                 views,

@@ -33,7 +33,7 @@ def waterfall_panel(parts: Waterfall) -> Panel:
     """The steps from model to measured energy."""
     bars = waterfall_bars(parts)
     lows, highs = ([bar.end_db + sign * bar.within_db for bar in bars] for sign in (-1, 1))
-    data = {
+    data: dict[str, list[Any]] = {
         "label": [bar.label for bar in bars],
         "start": [bar.start_db for bar in bars],
         "end": [bar.end_db for bar in bars],
@@ -68,7 +68,7 @@ def policy_panels(timeline: Timeline, trace: Trace, marks: Marks) -> dict[str, P
             named_views if len(colours) <= _MOST_KEYS else [],
         ),
         "energy": Panel(
-            _lines(timeline, trace.slots, energies) | {"y_axis.axis_label": unit.name},
+            _lines(timeline, trace.slots, energies) | {"y_axis.axis_label": f"Energy ({unit.name})"},
             key=[(kind.capitalize(), shade) for kind, shade in ENERGY_COLOURS.items()],
         ),
         "margin": Panel(_lines(timeline, trace.slots, [(trace.margin_db, BLUE, 1.5)])),
@@ -83,7 +83,12 @@ def user_panels(timeline: Timeline, user: int, has_video: bool) -> dict[str, Pan
     gain_db, users = timeline.gain_db(user), len(series["loss"])
     order = [*(other for other in range(users) if other != user), user]  # the last is drawn on top
     key = [(f"User {other}", colour(other)) for other in (range(users) if users <= _MOST_KEYS else [user])]
-    panels = {"channel": Panel(_heat(timeline, gain_db, *colour_range(gain_db)), f"User {user}")}
+    panels = {
+        "channel": Panel(
+            _heat(timeline, gain_db, *colour_range(gain_db)),
+            f"User {user}'s reported gain, in dB. Click a user to see its own",
+        )
+    }
     for name, values in series.items():
         lines = [(values[other], colour(other), 2.2 if other == user else 1) for other in order]
         panels[name] = Panel(_lines(timeline, timeline.slots, lines), key=key)
@@ -106,7 +111,7 @@ def _selection(trace: Trace, colours: dict[float, str]) -> Panel:
         "links.data": _columns("user request view colour", [(*link, colours[link[-1]]) for link in links]),
         "asked.data": _columns("user request marker fill", asked),
     }
-    return Panel(changes, "Lines are sent (dashed: the server renders).  ● received  ◇ the user renders")
+    return Panel(changes, "Lines: views sent, dashed if rendered · ● received · ◇ user renders")
 
 
 def _lines(timeline: Timeline, slots: Array, lines: list[tuple[Array, str, float]]) -> dict[str, Any]:

@@ -6,6 +6,8 @@ from typing import Any
 
 from bokeh import models, palettes
 from bokeh.embed import json_item
+from bokeh.models.annotations.labels import Title
+from bokeh.models.annotations.legends import ColorBar
 from bokeh.plotting import figure
 
 from testbed.reports.marks import Marks
@@ -22,8 +24,8 @@ def plot_items(run: StoredRun) -> dict[str, Any]:
         "selection": _selection(run),
         "energy": _lines("", _SHORT_PX + 10, from_zero=True),
         "margin": _lines("Margin (dB)", _SHORT_PX - 10, "Slot"),
-        "channel": _heat(palettes.Viridis256, "Reported gain (dB)"),
-        "allocation": _heat([PALE], None),
+        "channel": _heat(palettes.Viridis256, keyed=True),
+        "allocation": _heat([PALE], keyed=False),
         "loss": _lines("Blocks lost (%)", _SHORT_PX - 15, from_zero=True),
         "evm": _lines("EVM (dB)", _SHORT_PX + 15, "Slot"),
     }
@@ -35,7 +37,7 @@ def plot_items(run: StoredRun) -> dict[str, Any]:
     for name, plot in plots.items():
         if name not in ("energy", "loss"):  # these stand on the plot below them
             look: dict[str, Any] = {"text_font_size": "10px", "text_font_style": "normal", "text_color": RED}
-            plot.add_layout(models.Title(text=caveats, align="right", standoff=2, **look), "below")
+            plot.add_layout(Title(text=caveats, align="right", standoff=2, **look), "below")
     return {name: json_item(plot) for name, plot in plots.items()}
 
 
@@ -69,21 +71,20 @@ def _lines(y_label: str, height_px: int, x_label: str = "", *, from_zero: bool =
     plot.yaxis.ticker.desired_num_ticks = 4
     _whole_ticks(plot.xaxis)
     plot.xaxis.visible = bool(x_label)
-    plot.multi_line("x", "y", color="colour", line_width="width", source=_source("lines", "x y colour width"))
+    # An unseen line, as an empty plot has no range to start from.
+    lines = models.ColumnDataSource({"x": [[0]], "y": [[0]], "colour": [PALE], "width": [0]}, name="lines")
+    plot.multi_line("x", "y", color="colour", line_width="width", source=lines)
     return plot
 
 
-def _heat(palette: Any, key: str | None) -> Any:
+def _heat(palette: Any, *, keyed: bool) -> Any:
     plot = _plot("Slot", "Subcarrier", _TALL_PX, x_range=(0, 1), y_range=(0, 1))
     plot.grid.visible = False
     _whole_ticks(plot.xaxis)
     shades = models.LinearColorMapper(palette=palette, low=0, high=1, nan_color=PALE, name="shades")
     plot.image("image", "x", "y", "dw", "dh", color_mapper=shades, source=_source("heat", "image x y dw dh"))
-    if key:
-        bar = models.ColorBar(
-            color_mapper=shades, title=key, title_text_font_style="normal", width=10, padding=2
-        )
-        plot.add_layout(bar, "right")
+    if keyed:
+        plot.add_layout(ColorBar(color_mapper=shades, width=10, padding=6), "right")
     return plot
 
 
@@ -103,13 +104,12 @@ def _selection(run: StoredRun) -> Any:
     users, views = run.scenario.users, run.scenario.video.original_views
     top = -0.5 - 0.1 * users  # room for the views' names
     plot = _plot("View", "User", _TALL_PX, x_range=(0.8, views + 0.2), y_range=(users - 0.5, top))
-    _whole_ticks(plot.axis)
+    _whole_ticks(plot.xaxis)
+    plot.yaxis.ticker = list(range(0, users, -(-users // 10)))
     sent, links = _source("sent", "view colour dash text"), _source("links", "user request view colour")
     size = 11 if users <= 16 else 5
     plot.segment("view", -0.5, "view", users, color="colour", line_dash="dash", line_width=1.5, source=sent)
-    plot.text(
-        "view", -0.5, "text", text_color="colour", text_align="center", text_font_size="11px", source=sent
-    )
+    plot.text("view", -0.5, "text", text_align="center", text_font_size="11px", source=sent)
     plot.segment("view", "user", "request", "user", color="colour", line_width=size / 3, source=links)
     asked = _source("asked", "user request marker fill")
     plot.scatter(

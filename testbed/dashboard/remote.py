@@ -32,7 +32,7 @@ class Remote:
         self._users, self._run_token = scenario.users, run_token
         self._grid = ViewGrid(scenario.video.original_views, scenario.video.steps)
         self._lock = threading.Lock()
-        self._socket = zmq.Context.instance().socket(zmq.DEALER)
+        self._socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.DEALER)
         self._socket.connect(address)
 
     def send(self, order: Order) -> None:

@@ -86,7 +86,7 @@ def _card(
 ) -> dict[str, Any]:
     user, now = window.summary.users[index], trace.last.users[index]
     facts = [
-        ("Receives", views_text(now.uses) + (" (renders)" if len(now.uses) == 2 else "")),
+        ("Renders from" if len(now.uses) == 2 else "Receives", views_text(now.uses)),
         ("Blocks lost", f"{100 * user.blocks_lost / user.blocks:.2f} %"),
         ("EVM", number(user.evm_db, ".1f", " dB")),
         ("Radio events", f"{sum(user.events.values()):,}"),

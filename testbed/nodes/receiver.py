@@ -33,7 +33,10 @@ _READ_S = 0.05
 class Receiver(Node[RxRadio]):
     """One user's node. Only its radio sees the setup; the modem has the samples and the commands."""
 
+    _noise_w: Array | None = None  # (N,) from the last sounding heard, which shows where an interferer lies
+
     def _open(self, welcome: Welcome) -> RxRadio:
+        self._noise_w = None
         return open_receiver(welcome.setup, self.node)
 
     def _idle(self, radio: RxRadio, silent_s: float) -> None:
@@ -84,6 +87,7 @@ class Receiver(Node[RxRadio]):
         events = _events(radio, stale=modem.stale, clipped=estimate is not None and estimate.clipped)
         if estimate is None:
             return ChannelReport(events=events, iq=_joined(heard))
+        self._noise_w = estimate.noise_w
         return ChannelReport(
             response=estimate.response.astype(np.complex64),
             gains=estimate.gains,
@@ -98,8 +102,8 @@ class Receiver(Node[RxRadio]):
     def _decode_views(
         self, radio: RxRadio, command: Allocate, tag: phy.Tag, chunks: Iterator[Samples], heard: list[Samples]
     ) -> DataReport:
-        plan = command.plan
-        modem = phy.DataReceiver(burst_layout(self.link), slot_plan(plan), tag, views_of(plan, self.node))
+        plan, layout = command.plan, burst_layout(self.link)
+        modem = phy.DataReceiver(layout, slot_plan(plan), tag, views_of(plan, self.node), self._noise_w)
         for chunk in chunks:
             modem.feed(chunk)
             if modem.done:

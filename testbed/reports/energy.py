@@ -50,7 +50,7 @@ def energy_figure(timeline: Timeline, marks: Marks) -> Figure:
     unit = marks.unit(float(np.nanmedian(energies_j)))
     for index, (policy, trace) in enumerate(traces.items()):
         looks = {
-            kind: {"color": shade, "label": kind.capitalize(), "linewidth": 2.6 if kind == "planned" else 1.1}
+            kind: {"color": shade, "label": kind.capitalize(), "linewidth": 3 if kind == "planned" else 1.1}
             for kind, shade in ENERGY_COLOURS.items()
         }
         if len(traces) > 1:

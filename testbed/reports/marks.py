@@ -28,11 +28,12 @@ class Unit:
     """An energy unit. Joules times `factor` are in it."""
 
     factor: float
-    name: str
+    name: str  # for an axis
+    is_relative: bool = False
 
     def text(self, energy_j: float) -> str:
         """Return an energy in words."""
-        return f"{energy_j * self.factor:.4g} {self.name}"
+        return f"{energy_j:.3g} relative" if self.is_relative else f"{energy_j * self.factor:.4g} {self.name}"
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ class Marks:
         thousands = min(max(math.floor(math.log10(typical_j) / 3), -5), 0) if typical_j > 0 else 0
         if self.calibrated:
             return Unit(1000.0**-thousands, f"{_PREFIXES[thousands - 1]}J")
-        return Unit(1000.0**-thousands, f"× 1e{3 * thousands}, relative" if thousands else "relative")
+        return Unit(1000.0**-thousands, f"relative, 1e{3 * thousands}" if thousands else "relative", True)
 
     def figure(self, height_in: float) -> Figure:
         """Return an empty figure that carries the caveats, so that they travel with it into a paper."""

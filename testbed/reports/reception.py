@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from testbed.files.packing import Array
 from testbed.reports.marks import Marks
 from testbed.reports.plots import FEW_USERS, each_user, legend_above, slot_axis
-from testbed.reports.style import BLUE, RED, colour, shortened
+from testbed.reports.style import BLUE, INK, RED, colour, shortened
 from testbed.reports.timeline import Timeline
 from testbed.store.summary import Summary
 
@@ -82,6 +82,10 @@ def video_figure(timeline: Timeline, marks: Marks) -> Figure:
     each_user(loss, timeline, 100 * timeline.loss, _LOSS, "Reds")
     each_user(stalls, timeline, timeline.stalls, "Stalls", "Reds")
     if is_few:
+        users, bins = np.nonzero(timeline.loss > 0)
+        if len(users) and timeline.width == 1:
+            psnr.plot(timeline.slots[bins], psnr_db[users, bins], "x", color=INK, markersize=3.5, mew=0.7)
+            psnr.set_title("×: blocks lost in that slot", loc="left")
         low_db, high_db = psnr.get_ylim()
         psnr.set_ylim(min(low_db, high_db - _LEAST_PSNR_SPAN_DB), high_db + 0.5)
         ssim.set_ylim(min(ssim.get_ylim()[0], 0.95), 1.002)

@@ -47,7 +47,7 @@ def sections(run: StoredRun, summary: Summary, timeline: Timeline) -> Iterator[S
         text = "The views sent in the last slot, and how each user gets the one that it asked for."
         figure = spectrum.selection_figure(timeline, run.scenario.video.original_views, marks)
         yield Section("selection", "Selection", text, figure)
-        text = "Which view each subcarrier carried, and how many bits. Grey: nothing sent, or a pilot."
+        text = "The view, bits and power on each subcarrier. Grey: nothing sent, or a pilot."
         yield Section("allocation", "Allocation", text + samples, spectrum.allocation_figure(timeline, marks))
     if any(user.mean_gain_db for user in summary.users):
         text = "The gain H that each receiver reported. Grey: no report, or no data subcarrier."
@@ -72,9 +72,10 @@ def _validation(run: StoredRun, marks: Marks) -> Iterator[Section]:
     except InputError as error:
         yield Section("waterfall", title, f"There is no waterfall: {error}")
         return
+    sum_db = sum(step.value for step in parts.steps_db.values())
     text = (
         "From the paper's Shannon-rate model to the samples that were sent. Each step is solved for on its own, "
-        f"so their sum, {sum(step.value for step in parts.steps_db.values()):+.2f} dB, is a check on the total."
+        f"so their sum, {sum_db:+.2f}\N{NO-BREAK SPACE}dB, is a check on the total."
     )
     if len(set(run.scenario.video.interleave)) > 1:
         text += " The interleaved policies are taken together."
@@ -123,8 +124,8 @@ def _constellations(run: StoredRun, summary: Summary, marks: Marks) -> Iterator[
 
 def _video(run: StoredRun, summary: Summary, timeline: Timeline, means: str) -> Section:
     text = (
-        "Luma quality of what each user saw. A picture is intact until a block is lost, and again from the next "
-        "key frame. The stills end a GOP, and range from each user's best to its worst."
+        "Luma quality of what each user saw. Frames are damaged from a lost block until the next key frame. "
+        "Each still ends a GOP, and they range from the user's best to its worst."
     )
     figure, table = reception.video_figure(timeline, Marks.of(run)), tables.video_table(summary, timeline)
     return Section("video", "Video quality", text + means, figure, (table,), stills(run, timeline))

@@ -10,13 +10,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from testbed.files.packing import Array
-from testbed.reports.style import BLUE, COLOURS, GREEN, GREY, ORANGE
+from testbed.reports.style import BLUE, GREEN, GREY, ORANGE
 from testbed.reports.timeline import Trace
 
 if TYPE_CHECKING:
     from testbed.validation.waterfall import Waterfall
 
-ENERGY_COLOURS = {"model": GREY, "planned": ORANGE, "measured": BLUE}
+ENERGY_COLOURS = {"model": GREY, "planned": "#F7CF7E", "measured": BLUE}  # planned is a band behind measured
+# Paul Tol's muted colours, so that a view is not taken for a user.
+_VIEW_COLOURS = ("#332288", "#44AA99", "#DDCC77", "#CC6677", "#88CCEE", "#117733", "#882255", "#999933")
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,8 @@ def view_colours(traces: Iterable[Trace]) -> dict[float, str]:
     for trace in traces:
         views.update(np.unique(trace.view[np.isfinite(trace.view)]).tolist())
         views.update(view for user in trace.last.users for view in user.uses)
-    shades = COLOURS if len(views) <= len(COLOURS) else [_hue(at / len(views)) for at in range(len(views))]
+    hues = [_hue(at / len(views)) for at in range(len(views))]
+    shades = _VIEW_COLOURS if len(views) <= len(_VIEW_COLOURS) else hues
     return dict(zip(sorted(views), shades, strict=False))
 
 

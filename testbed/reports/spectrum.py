@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from testbed.files.packing import Array
 from testbed.reports.marks import Marks
 from testbed.reports.plots import FEW_USERS, each_user, heat, slot_axis, slots_of, user_axis
 from testbed.reports.shapes import colour_range, view_colours, view_ranks
@@ -63,28 +64,41 @@ def _crowd_channels(timeline: Timeline, summary: Summary, marks: Marks) -> Figur
 
 
 def allocation_figure(timeline: Timeline, marks: Marks) -> Figure:
-    """Draw, for each policy, the view and the bits on each subcarrier."""
+    """Draw, for each policy, the view and the bits on each subcarrier, and the last slot's powers."""
     traces = timeline.traces()
-    colours, figure = view_colours(traces.values()), marks.figure(0.7 + 1.9 * len(traces))
-    grid = figure.subplots(len(traces), 2, sharex=True, sharey=True, squeeze=False)
+    colours, figure = view_colours(traces.values()), marks.figure(0.7 + 2.0 * len(traces))
+    grid = figure.subplots(len(traces), 3, sharex="col", sharey=True, squeeze=False, width_ratios=(2, 2, 1))
     most_bits = int(max(np.nan_to_num(trace.bits).max() for trace in traces.values()))
     span, shades = (slots_of(timeline), timeline.offsets), ListedColormap(list(colours.values()))
-    for (left, right), (policy, trace) in zip(grid, traces.items(), strict=True):
+    for (left, middle, right), (policy, trace) in zip(grid, traces.items(), strict=True):
         views = heat(left, view_ranks(trace, colours), *span, shades, vmin=-0.5, vmax=len(colours) - 0.5)
-        bits = heat(right, trace.bits, *span, "magma_r", vmin=0, vmax=most_bits)
+        bits = heat(middle, trace.bits, *span, "Blues", vmin=0, vmax=most_bits)
+        _powers(right, trace.last, timeline.subcarriers, colours)
         left.set_title(shortened(policy), loc="left")
         left.set_ylabel("Subcarrier")
-    for axes in grid[-1]:
+    for axes in grid[-1, :2]:
         slot_axis(axes, timeline)
-        axes.locator_params(axis="x", nbins=5)
+        axes.locator_params(axis="x", nbins=4)
+    grid[-1, 2].set_xlabel("Share of power (%)")
     named = range(0, len(colours), math.ceil(len(colours) / _MOST_NAMED_VIEWS))
-    key = figure.colorbar(views, ax=grid[:, 0], label="View", pad=0.02, aspect=14 * len(traces))
-    key.set_ticks(named, labels=[f"{view:.4g}" for view in colours][:: named.step])
-    whole = MaxNLocator(6, integer=True)
-    figure.colorbar(
-        bits, ax=grid[:, 1], label="Bits a symbol", pad=0.02, aspect=14 * len(traces), ticks=whole
+    view_key, bits_key = (
+        figure.colorbar(image, ax=panels, pad=0.03, aspect=18 * len(traces))
+        for image, panels in ((views, grid[:, 0]), (bits, grid[:, 1]))
     )
+    view_key.set_ticks(named, labels=[f"{view:.4g}" for view in colours][:: named.step])
+    bits_key.set_ticks(MaxNLocator(6, integer=True))
+    view_key.ax.set_title("View", fontsize=8)
+    bits_key.ax.set_title("Bits", fontsize=8)
     return figure
+
+
+def _powers(axes: Axes, slot: Slot, subcarriers: Array, colours: dict[float, str]) -> None:
+    axes.set_title(f"Slot {slot.slot:,}", loc="left")
+    axes.grid(visible=False, axis="y")
+    if plan := slot.plan:
+        used = plan.view >= 0
+        shades = [colours[plan.views[index]] for index in plan.view[used]]
+        axes.barh(subcarriers[used], 100 * plan.power_w[used] / plan.power_w.sum(), 1, color=shades)
 
 
 def selection_figure(timeline: Timeline, original_views: int, marks: Marks) -> Figure:
@@ -96,7 +110,7 @@ def selection_figure(timeline: Timeline, original_views: int, marks: Marks) -> F
     panels = figure.subplots(len(traces), 1, sharex=True, squeeze=False)[:, 0]
     for axes, (policy, trace) in zip(panels, traces.items(), strict=True):
         _selection(axes, trace.last, colours)
-        axes.set_title(f"{shortened(policy)}, slot {trace.last.slot:,}", loc="left", pad=14)
+        axes.set_title(f"{shortened(policy)}, slot {trace.last.slot:,}", loc="left", pad=15)
     panels[-1].set(xlim=(0.85, original_views + 0.15), xlabel="View (cameras stand at whole numbers)")
     panels[-1].xaxis.set_major_locator(MaxNLocator(12, integer=True))
     key = [
@@ -116,9 +130,7 @@ def _selection(axes: Axes, slot: Slot, colours: dict[float, str]) -> None:
         axes.axvline(view, color=colours[view], linestyle="-" if view == round(view) else "--")
         if len(sent) <= 2 * _MOST_NAMED_VIEWS:
             place = axes.get_xaxis_transform()
-            axes.text(
-                view, 1.01, f"{view:.4g}", transform=place, ha="center", va="bottom", color=colours[view]
-            )
+            axes.text(view, 1.01, f"{view:.4g}", transform=place, ha="center", va="bottom")
     for row, user in enumerate(slot.users):
         for view in user.uses:
             axes.plot([view, user.request], [row, row], color=colours[view], linewidth=size / 2.5)

@@ -42,15 +42,15 @@ def headlines(summary: Summary, marks: Marks) -> list[tuple[str, str, str]]:
         unit, over_db = marks.unit(model_j), 10 * math.log10(measured_j / model_j)
         synthesis_j = summary.energy_j["synthesis"] or 0.0
         tiles += [
-            ("Model energy a slot", unit.text(model_j), f"and {1e3 * synthesis_j:.3g} mJ for synthesis"),
-            ("Measured energy a slot", unit.text(measured_j), f"{summary.source}; model {over_db:+.2f} dB"),
+            ("Model, a slot", unit.text(model_j), f"synthesis adds {1e3 * synthesis_j:.3g} mJ"),
+            ("Measured, a slot", unit.text(measured_j), f"{over_db:+.2f} dB, {summary.source}"),
         ]
     if summary.slots:
         worst = max(user.blocks_lost / user.blocks for user in summary.users)
         turnaround = [number(summary.turnaround_ms[rank], ".1f", " ms") for rank in ("p50", "p99")]
         tiles += [
-            ("Blocks lost", f"{100 * worst:.2f} %", f"by the worst user of {len(summary.users)}"),
-            ("Median turnaround", turnaround[0], f"99th percentile {turnaround[1]}"),
+            ("Blocks lost", f"{100 * worst:.2f} %", f"worst user of {len(summary.users)}"),
+            ("Median turnaround", turnaround[0], f"p99 {turnaround[1]}"),
         ]
     if seen := [user.psnr_db for user in summary.users if user.psnr_db is not None]:
         tiles.append(("Mean PSNR", f"{sum(seen) / len(seen):.1f} dB", f"worst user {min(seen):.1f} dB"))
@@ -88,18 +88,21 @@ def users_table(summary: Summary) -> Table:
 
 def video_table(summary: Summary, timeline: Timeline) -> Table:
     """Return each user's quality, and how far loss brought it down."""
+    shares, changes_db = timeline.damage.share, timeline.damage.change_db
     rows: list[tuple[str, ...]] = [
         (
             str(index),
-            *(number(value, ".1f", " dB") for value in (user.psnr_db, intact, damaged, damaged - intact)),
+            number(user.psnr_db, ".1f", " dB"),
             number(user.ssim, ".3f"),
             number(user.stalls, ","),
+            number(100 * shares[index], ".0f", " %"),
+            number(changes_db[index], "+.1f", " dB"),
         )
-        for index, (user, intact, damaged) in enumerate(
-            zip(summary.users, *timeline.psnr_by_damage_db(), strict=True)
-        )
+        for index, user in enumerate(summary.users)
     ]
-    return Table(("User", "PSNR", "Intact", "After a loss", "Change", "SSIM", "Stalls"), rows)
+    return Table(
+        ("User", "PSNR", "SSIM", "Stalls", "Frames damaged", "Their PSNR, against intact ones"), rows
+    )
 
 
 def faults_table(timeline: Timeline) -> Table:

@@ -45,5 +45,5 @@ def _still(run: StoredRun, user: int, slot: int) -> Still | None:
         return None
     views = [view for record in gop for view in record.views]
     loss = sum(view.blocks_lost for view in views) / sum(view.blocks for view in views)
-    lost = f"{100 * loss:.3g} % lost" if loss else "intact"
+    lost = f"{100 * loss:.2f} % lost" if loss else "intact"
     return Still(jpeg, f"Slot {slot:,} · {number(gop[-1].picture.psnr_db, '.1f', ' dB')} · {lost}", loss > 0)

@@ -16,7 +16,7 @@ from testbed.store.records import Slot, UserSlot
 
 ENERGIES = ("model", "planned", "measured")
 _MOST_FAULT_KINDS = 24  # nodes name their own events
-_BLOCKS, _LOST, _EVM, _EVMS, _PSNR, _SSIM, _FRAMES, _STALLS, _INTACT_PSNR, _INTACT_FRAMES = range(10)
+_BLOCKS, _LOST, _EVM, _EVMS, _PSNR, _SSIM, _FRAMES, _STALLS = _COLUMNS = range(8)
 
 
 @dataclass(frozen=True)
@@ -64,6 +64,43 @@ class _PolicyTally:
         self.sums[at] += (energy.model_j, energy.planned_j, energy.measured_j, margin_db)
 
 
+class Damage:
+    """What lost blocks cost in quality. A frame is damaged from a loss until the next key frame."""
+
+    def __init__(self, users: int, gop_slots: int) -> None:
+        self._gop_slots = gop_slots
+        self._damaged_gop = [-1] * users
+        # Intact and damaged, by user and by place in the GOP.
+        self._frames, self._psnr_db = np.zeros((2, 2, users, gop_slots))
+
+    def add(self, slot: Slot) -> None:
+        """Take in the next slot."""
+        gop, place = divmod(slot.slot, self._gop_slots)
+        for index, user in enumerate(slot.users):
+            if picture := user.picture:
+                if any(view.blocks_lost for view in user.views):
+                    self._damaged_gop[index] = gop
+                if picture.psnr_db is not None:
+                    at = (int(self._damaged_gop[index] == gop), index, place)
+                    self._frames[at] += picture.frames
+                    self._psnr_db[at] += picture.frames * picture.psnr_db
+
+    @property
+    def share(self) -> Array:
+        """The share of each user's frames that were damaged, (K,)."""
+        return _ratio(self._frames[1].sum(axis=1), self._frames.sum(axis=(0, 2)))
+
+    @property
+    def change_db(self) -> Array:
+        """Each user's PSNR in damaged frames over that in intact ones, (K,). NaN unless it had both.
+
+        Only frames at the same place in their GOPs are compared, as quality rises after a key frame.
+        """
+        intact_db, damaged_db = _ratio(self._psnr_db, self._frames)
+        weights = self._frames[1] * (self._frames[0] > 0)
+        return _ratio(np.nansum(weights * (damaged_db - intact_db), axis=1), weights.sum(axis=1))
+
+
 class Timeline:
     """The slots from `first` up to `stop`, added in order. Each user's series is (K, bins), NaN where unknown.
 
@@ -77,23 +114,23 @@ class Timeline:
         self.slots: Array = (edges[:-1] + edges[1:] - 1) / 2  # (bins,) each bin's middle
         self.faults: dict[str, Array] = {}  # (bins,) counts, by kind
         self.faults_by_node: dict[str, Counter[int]] = {}
-        self._subcarriers = np.array(run.header.subcarriers)
-        self.offsets = range(self._subcarriers[0], self._subcarriers[-1] + 1)  # with the gaps for pilots
-        self._gop_slots, users = run.scenario.content.gop_slots, run.scenario.users
+        self.subcarriers = np.array(run.header.subcarriers)
+        self.offsets = range(self.subcarriers[0], self.subcarriers[-1] + 1)  # with the gaps for pilots
+        users = run.scenario.users
+        self.damage = Damage(users, run.scenario.content.gop_slots)
         self._policies: dict[str, _PolicyTally] = {}
-        self._sums = np.zeros((len(self.slots), users, _INTACT_FRAMES + 1))
-        self._gains = np.full((users, len(self._subcarriers), len(self.slots)), np.nan, np.float32)
+        self._sums = np.zeros((len(self.slots), users, len(_COLUMNS)))
+        self._gains = np.full((users, len(self.subcarriers), len(self.slots)), np.nan, np.float32)
         self._sounded_in = [-1] * users
-        self._damaged_gop = [-1] * users
 
     def add(self, slot: Slot) -> Slot:
         """Take in a slot and hand it on, so that one pass can feed a summary too."""
         at = (slot.slot - self.first) // self.width
         if slot.policy not in self._policies:
-            self._policies[slot.policy] = _PolicyTally(len(self.slots), len(self._subcarriers), slot)
+            self._policies[slot.policy] = _PolicyTally(len(self.slots), len(self.subcarriers), slot)
         self._policies[slot.policy].add(at, slot)
-        gop = slot.slot // self._gop_slots
-        self._sums[at] += [self._add_user(at, gop, index, user) for index, user in enumerate(slot.users)]
+        self.damage.add(slot)
+        self._sums[at] += [self._add_user(at, index, user) for index, user in enumerate(slot.users)]
         for node, name, count in faults(slot):
             kind = name if name in self.faults or len(self.faults) < _MOST_FAULT_KINDS else "other"
             if kind not in self.faults:
@@ -102,25 +139,21 @@ class Timeline:
             self.faults_by_node[kind][node] += count
         return slot
 
-    def _add_user(self, at: int, gop: int, index: int, user: UserSlot) -> list[float]:
+    def _add_user(self, at: int, index: int, user: UserSlot) -> list[float]:
         if user.gains is not None and self._sounded_in[index] < at:
             self._sounded_in[index], self._gains[index, :, at] = at, user.gains
-        row = [0.0] * (_INTACT_FRAMES + 1)
+        row = [0.0] * len(_COLUMNS)
         for view in user.views:
             row[_BLOCKS] += view.blocks
             row[_LOST] += view.blocks_lost
             if view.evm_db is not None:
                 row[_EVM] += view.evm_db
                 row[_EVMS] += 1
-        if row[_LOST]:
-            self._damaged_gop[index] = gop
         if picture := user.picture:
             row[_STALLS] = picture.stalls
             if picture.psnr_db is not None and picture.ssim is not None:
                 row[_FRAMES] = picture.frames
                 row[_PSNR], row[_SSIM] = picture.frames * picture.psnr_db, picture.frames * picture.ssim
-            if self._damaged_gop[index] != gop:
-                row[_INTACT_PSNR], row[_INTACT_FRAMES] = row[_PSNR], row[_FRAMES]
         return row
 
     def traces(self) -> dict[str, Trace]:
@@ -137,7 +170,7 @@ class Timeline:
     def spread(self, values: Array) -> Array:
         """Return `values` (N, columns) as (offsets, columns), with NaN where there is no data subcarrier."""
         spread = np.full((len(self.offsets), values.shape[1]), np.nan)
-        spread[self._subcarriers - self.offsets.start] = values
+        spread[self.subcarriers - self.offsets.start] = values
         return spread
 
     def gain_db(self, user: int) -> Array:
@@ -173,14 +206,6 @@ class Timeline:
     def stalls(self) -> Array:
         """How many stalls there were."""
         return self._sums[:, :, _STALLS].T
-
-    def psnr_by_damage_db(self) -> tuple[Array, Array]:
-        """Return each user's mean PSNR (K,) with no block lost since the key frame, and with some lost."""
-        sums = self._sums.sum(axis=0).T
-        return (
-            _ratio(sums[_INTACT_PSNR], sums[_INTACT_FRAMES]),
-            _ratio(sums[_PSNR] - sums[_INTACT_PSNR], sums[_FRAMES] - sums[_INTACT_FRAMES]),
-        )
 
     def _mean(self, total: int, count: int) -> Array:
         return _ratio(self._sums[:, :, total], self._sums[:, :, count]).T

@@ -87,7 +87,7 @@ class LinkSettings(Settings, frozen=True):
     """How the controller sounds the channel and guards against loss."""
 
     target_loss: Annotated[float, Meta(ge=1e-4, le=0.5)] = 0.005
-    margin_db: Decibels = 0.3
+    margin_db: Decibels = 0.1
     adapt_margin: bool = True
     max_margin_db: Decibels = 10.0
     power_offset_db: Decibels = 0.0

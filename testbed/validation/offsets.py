@@ -41,7 +41,11 @@ def sweep_offsets(run: StoredRun, runner: Runner) -> OffsetSweep:
     link = run.scenario.link
     settled = [margin_db for slot in run.slots(len(run) // 2) for margin_db in slot.margin_db]
     margin_db = float(np.mean(settled)) if settled else link.margin_db
-    fixed: dict[str, object] = {"link.margin_db": margin_db, "link.adapt_margin": False, "run.record_iq": False}
+    fixed: dict[str, object] = {
+        "link.margin_db": margin_db,
+        "link.adapt_margin": False,
+        "run.record_iq": False,
+    }
     fixed |= {"run.slots": min(len(run), _MOST_SLOTS), "content.source": "test-data"}
     points: list[OffsetPoint] = []
     offset_db: float | None = 0.0

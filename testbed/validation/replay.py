@@ -23,7 +23,7 @@ from testbed.nodes.modem import burst_layout, digest, slot_plan, views_of
 from testbed.radios.base import Source
 from testbed.scenario import with_keys
 from testbed.store.reader import StoredRun
-from testbed.store.records import IqSpan
+from testbed.store.records import IqSpan, Slot
 from testbed.validation.stored import channel_of, planner_of
 
 _CHUNK = 1 << 16
@@ -66,7 +66,8 @@ def decode_again(run: StoredRun) -> Decoded:
             if slot.plan is None or not spans:
                 continue
             tag = phy.Tag(run.header.link.tag, slot.channel_slot, spans[-1].serial)
-            receiver = phy.DataReceiver(layout, slot_plan(slot.plan), tag, views_of(slot.plan, index))
+            plan, noise_w = slot_plan(slot.plan), _noise_heard_w(run, slot, index)
+            receiver = phy.DataReceiver(layout, plan, tag, views_of(slot.plan, index), noise_w)
             samples = _samples(run, index, spans[-1])
             for start in range(0, len(samples), _CHUNK):
                 receiver.feed(samples[start : start + _CHUNK])
@@ -80,6 +81,18 @@ def decode_again(run: StoredRun) -> Decoded:
                 )
                 differing += (failed, digest(view.payload)) != (before.blocks_lost, before.digest)
     return Decoded(run.header.source, bursts, blocks, lost, lost_in_run, differing)
+
+
+def _noise_heard_w(run: StoredRun, slot: Slot, user: int) -> Array | None:
+    """(N,) from the slot's last sounding that `user` heard, as its receiver had it."""
+    waveform = burst_layout(run.header.link).waveform
+    for span in reversed(slot.users[user].iq):
+        if span.sounding_power_w is not None:
+            tag = phy.Tag(run.header.link.tag, slot.channel_slot, span.serial)
+            receiver = phy.SoundingReceiver(waveform, tag, span.sounding_power_w)
+            if estimate := receiver.feed(_samples(run, user, span)):
+                return estimate.noise_w
+    return None
 
 
 def _samples(run: StoredRun, user: int, span: IqSpan) -> Array:

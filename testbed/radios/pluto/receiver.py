@@ -16,6 +16,7 @@ from testbed.radios.setup import RadioSetup
 
 _ADC_STEPS = 2048
 _SHORT_PERIOD = 1 << 14
+_TAIL = 1024  # a little more than the training and header that make a frame count as found
 
 
 def open_receiver(setup: RadioSetup, user: int) -> PlutoReceiver:
@@ -94,10 +95,14 @@ class PlutoReceiver(RxDevice):
 
 
 def is_steady(capture: Samples, period: int) -> bool:
-    """Return whether the burst was on the air from the start of `capture` (n,), if at all.
+    """Return whether the same thing was on the air throughout `capture` (n,).
 
-    One that began later may be cut off by the capture's end, and would be measured as weak or lost.
+    A burst that began partway may be cut off by the capture's end, and would be measured as weak or lost.
+    The end of the burst before it can hide that from the first period alone.
     """
     varying = capture - capture.mean()
     scatter = 6 / math.sqrt(period)  # of two noise powers' ratio, with a wide margin
-    return mean_square(varying[:period]) >= (0.9 - scatter) * mean_square(varying[-period:])
+    spare = len(capture) - period
+    powers = [mean_square(varying[start : start + period]) for start in (0, spare // 2, spare)]
+    begins_at_end = mean_square(varying[-_TAIL:]) > 2 * mean_square(varying[:spare][-_TAIL:])
+    return min(powers) >= (0.9 - scatter) * max(powers) and not begins_at_end

@@ -36,6 +36,7 @@ def test_what_is_not_a_power_is_refused(text):
             "#\tGain\tLevel (dBFS)\tLevel (dBm)\n1\t-10\t-12\t-17.1\n2\t-20\t-12\t-27\n3\t-30\t-12\t-37.2",
             "utf-8",
         ),
+        ("gain,note,power\ndB,,dBm\n-10,cold,-17.1\n-20,ok,-27\n-30,ok,-37.2\n", "utf-8"),
         ("Freq (MHz),gain,meter\n915,-10,-16\n2450,-10,-17.1\n2450,-20,-27\n2450,-30,-37.2\n", "utf-8"),
     ],
 )

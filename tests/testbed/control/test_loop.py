@@ -1,6 +1,5 @@
 """The whole loop on simulated radios, judged against the simulator's truth and closed forms."""
 
-
 import numpy as np
 import pytest
 

@@ -12,7 +12,7 @@ from testbed.store.records import ViewResult
 def test_loss_settles_at_the_target_on_a_waterfall(blocks, needed_db, target):
     rng, margins, lost = np.random.default_rng(0), Margins(LinkSettings(target_loss=target)), []
     for _ in range(3000):
-        surplus_db = margins.of([2.0])[0] - needed_db
+        surplus_db = margins.of([2.0], [(0,)])[0] - needed_db
         lost.append(rng.binomial(blocks, min(1, 0.003 * 10 ** (-surplus_db / 0.25))))
         margins.update([ViewResult(view=2.0, blocks=blocks, blocks_lost=lost[-1], snr_surplus_db=surplus_db)])
     assert np.mean(lost[10:]) / blocks == pytest.approx(target, rel=0.15)
@@ -21,6 +21,24 @@ def test_loss_settles_at_the_target_on_a_waterfall(blocks, needed_db, target):
 def test_loss_that_power_cannot_cure_does_not_run_the_margin_up():
     margins = Margins(LinkSettings())
     for _ in range(200):
-        (margin_db,) = margins.of([2.0])
+        (margin_db,) = margins.of([2.0], [(0,)])
         margins.update([ViewResult(view=2.0, blocks=23, blocks_lost=2, snr_surplus_db=margin_db)])
     assert margin_db < 3.5
+
+
+def settled(margins, group, credit_db):
+    for _ in range(6):
+        (margin_db,) = margins.of([2.0], [group])
+        margins.update([ViewResult(view=2.0, blocks=23, blocks_lost=0, snr_surplus_db=margin_db + credit_db)])
+    return margin_db
+
+
+def test_a_groups_surplus_is_found_in_a_few_slots_and_goes_with_the_group():
+    link = LinkSettings()
+    margins = Margins(link)
+    assert -0.9 < settled(margins, (0, 1), credit_db=1.0) < -0.6
+    assert margins.of([2.0, 3.0], [(0,), (1,)]) == (link.margin_db, link.margin_db)
+
+
+def test_a_fixed_margin_stays_fixed():
+    assert settled(Margins(LinkSettings(adapt_margin=False, margin_db=-0.4)), (0, 1), credit_db=1.0) == -0.4

@@ -199,6 +199,15 @@ def test_a_capture_counts_as_steady_only_if_it_holds_a_whole_copy(period, snr):
     assert not is_steady(noise + signal * (np.arange(length) >= length - period // 2), period)
 
 
+@pytest.mark.parametrize("earlier_power", [10, 50, 500])
+def test_the_end_of_the_last_burst_does_not_hide_a_late_start(earlier_power):
+    period = 50_256
+    capture = noise_burst(round(2.25 * period), 1)
+    capture[:5000] += noise_burst(5000, earlier_power, seed=1)
+    capture[-25_000:] += noise_burst(25_000, 10, seed=2)
+    assert not is_steady(capture, period)
+
+
 def test_clipping_is_counted(pair):
     _, _, tx, rx = pair
     rx.set_gain(62)

@@ -59,7 +59,7 @@ def test_a_gain_error_is_the_transmitters_step(tmp_path, plain):
 
 
 def test_faster_fading_is_the_margins_step(tmp_path, plain):
-    run = finished(tmp_path, *THREE, "run.slots=30", "channel.doppler_hz=8")
+    run = finished(tmp_path, *THREE, "run.slots=30", "channel.doppler_hz=25")
     found, held_db = steps(run), np.mean([slot.margin_db for slot in run.slots()])
     assert found["margin"] > plain["margin"] + 0.3
     assert found["margin"] == pytest.approx(held_db, abs=0.2)
