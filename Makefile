@@ -12,7 +12,7 @@ run: $(VENV)/.has-run
 # One short run first, so that the test workers find the kernels compiled.
 test: $(VENV)/.has-test
 	$(BIN)/python -m tests.support.compile
-	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -193,12 +193,15 @@ def follow_phase(
     offset = phase[0] + level - tilt * (time + (count - 1) / 2)
     doubt = noise * (4 / count + memory) + wander * time + fast
     offset = (offset + math.pi) % (2 * math.pi) - math.pi
-    if offset**2 > 12 * (doubt + anchor_variance):
+    if offset**2 > 25 * (doubt + anchor_variance):
         offset = 0.0
-    offset *= anchor_variance / max(anchor_variance + doubt, 1e-300)
+    offset /= max(anchor_variance + doubt, 1e-300)
+    # Part of it is the training's error, which lasts. Part is the line's own, which tips the line.
+    tipped = offset * noise * 4 / count
+    level, tilt = level - offset * anchor_variance - tipped / 4, tilt + 1.5 * tipped / count
     for at in range(count):
         phase[at] += (rough[at] - phase[at]) * fast / max(spare, 1e-300)
-        phase[at] += level + tilt * (at - (count - 1) / 2) - offset
+        phase[at] += level + tilt * (at - (count - 1) / 2)
     # A compressing amplifier treats the louder training differently from the data.
     change = (gain - 1) ** 2
     trust = max(1 - 6 * (anchor_variance + noise / count) / max(change, 1e-300), 0.0)

@@ -1,4 +1,3 @@
-import json
 import os
 import subprocess
 import sys
@@ -7,6 +6,12 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
+
+
+def pytest_collection_modifyitems(items):
+    """Files that start whole commands are the slow ones. Run first, they leave no worker idle at the end."""
+    slow = {item.path for item in items if "viewcast" in item.fixturenames}
+    items.sort(key=lambda item: item.path not in slow)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -46,12 +51,3 @@ def viewcast(tmp_path_factory):
         return done
 
     return run
-
-
-@pytest.fixture(scope="session")
-def default_run(viewcast, tmp_path_factory):
-    """The summary of 200 slots of the default scenario."""
-    folder = tmp_path_factory.mktemp("default")
-    return json.loads(
-        viewcast("run", "--slots", 200, "--out", folder, "--json", "--set", "run.node_timeout_s=60").stdout
-    )

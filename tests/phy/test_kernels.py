@@ -102,3 +102,13 @@ def test_clipping_is_told_from_coarse_steps(rms, clipped):
         values = np.random.default_rng(seed).standard_normal(20_000) * rms
         digital = np.clip(np.round(values), -2048, 2047).astype(np.float32).view(np.complex64)
         assert is_clipped(digital) == is_clipped(digital * np.float32(1e-9)) == clipped
+
+
+def test_the_training_pins_the_start_of_a_phase_line_that_noise_has_tipped():
+    rng, symbols = np.random.default_rng(5), np.arange(494)
+    starts = []
+    for _ in range(300):
+        common = np.exp(0.01j * (symbols + 3)) + white_noise(rng, symbols.size, 0.14)
+        starts.append(tracking.follow_phase(common.astype(complex), 0.01, 3.0, 1e-5)[0][0] - 0.03)
+    # A free line through these pilots would start 2·√(0.07 / 494) = 0.024 rad off.
+    assert np.percentile(np.abs(starts), 90) < 0.005

@@ -10,6 +10,7 @@ from contextlib import contextmanager, suppress
 import psutil
 
 from testbed import load_scenario, open_run, run_scenario
+from testbed.validation.waterfall import waterfall
 
 # Small and patient: a crowded test machine must not pass for a dead node.
 QUICK = ("run.warmup_soundings=4", "run.node_timeout_s=60")
@@ -26,6 +27,23 @@ def sets(*overrides):
 
 def loss(user):
     return user.blocks_lost / user.blocks
+
+
+def steps(run):
+    """The waterfall's steps, which must add up to its total."""
+    parts = waterfall(run)
+    found = {name: step.value for name, step in parts.steps_db.items()}
+    assert abs(sum(found.values()) - parts.total_db.value) <= 0.1
+    return found
+
+
+def statuses(slot):
+    return [user.status for user in slot.users]
+
+
+def is_whole(slot):
+    """Whether all of THREE were served."""
+    return statuses(slot) == ["served"] * 3 and all(loss(user.views[0]) < 0.5 for user in slot.users)
 
 
 def wait_for(condition, timeout_s=120):

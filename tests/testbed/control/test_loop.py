@@ -1,11 +1,14 @@
 """The whole loop on simulated radios, judged against the simulator's truth and closed forms."""
 
+import json
+
 import numpy as np
 import pytest
 
 from testbed import open_run
 from testbed.radios.air import build_air
-from tests.support.runs import QUICK, THREE, finished, loss, sets
+from testbed.validation.correction import fit_correction
+from tests.support.runs import QUICK, THREE, finished, loss, sets, steps
 
 RATE_BPS = 18.59e6
 
@@ -15,8 +18,11 @@ def db(ratio):
 
 
 @pytest.fixture(scope="module")
-def default(default_run):
-    return default_run, open_run(default_run["out"])
+def default(viewcast, tmp_path_factory):
+    """200 slots of the default scenario: the summary, and the stored run."""
+    folder = tmp_path_factory.mktemp("default")
+    done = viewcast("run", "--slots", 200, "--out", folder, "--json", "--set", "run.node_timeout_s=60")
+    return json.loads(done.stdout), open_run(folder)
 
 
 def test_every_user_gets_its_views(default):
@@ -38,6 +44,18 @@ def test_measured_energy_is_as_planned_and_above_the_model(default):
     energy_j = default[0]["energy_j"]
     assert abs(db(energy_j["measured"] / energy_j["planned"])) < 0.3
     assert energy_j["measured"] > energy_j["model"] > 0
+
+
+def test_the_default_scenario_keeps_its_budget_and_its_corrected_model_holds(default):
+    run = default[1]
+    found = steps(run)
+    assert (
+        found["coding"] > 1.5 and found["coding"] + found["limits"] + found["margin"] + found["policy"] <= 4.0
+    )
+    assert found["unusable_subcarriers"] == 0 and abs(found["transmitter"]) < 0.02
+    fit = fit_correction(run)
+    assert (fit.fitted_slots, fit.unseen_slots) == (100, 100)
+    assert abs(fit.mean_error_db.value) < 0.3 and 0.2 < fit.overhead < 0.5
 
 
 def test_reported_channels_are_the_simulators(default):

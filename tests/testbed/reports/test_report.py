@@ -1,4 +1,5 @@
 import base64
+import dataclasses
 import json
 import re
 import shutil
@@ -70,7 +71,9 @@ def test_a_rough_run_is_marked_everywhere_and_opens_offline_with_its_text_as_tex
         groups = tuple(tuple(user for user in group if user != 2) or (0,) for group in slot.plan.groups)
         return replace(slot, plan=replace(slot.plan, groups=groups))
 
-    transmitter = replace(reported_run.header.radios["transmitter"], calibrated=False, name=HOSTILE)
+    transmitter = dataclasses.replace(
+        reported_run.header.radios["transmitter"], calibrated=False, name=HOSTILE
+    )
     radios = reported_run.header.radios | {"transmitter": transmitter}
     header = replace(reported_run.header, source="emulated", radios=radios, notes=(HOSTILE,))
     run = repeated(reported_run, tmp_path / "<b>run", 11, change, header)

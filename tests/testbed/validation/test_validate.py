@@ -3,37 +3,15 @@ import json
 import numpy as np
 import pytest
 
-from testbed import open_run
-from testbed.validation.correction import fit_correction
 from testbed.validation.intervals import mean_of, ratio_db
 from testbed.validation.offsets import OffsetPoint, _next_offset_db
 from testbed.validation.validate import stored_sweep
-from testbed.validation.waterfall import waterfall
-from tests.support.runs import QUICK, THREE, finished, sets
-
-
-def steps(run):
-    parts = waterfall(run)
-    found = {name: step.value for name, step in parts.steps_db.items()}
-    assert sum(found.values()) == pytest.approx(parts.total_db.value, abs=0.1)
-    return found
+from tests.support.runs import QUICK, THREE, finished, sets, steps
 
 
 @pytest.fixture(scope="module")
 def plain(tmp_path_factory):
     return steps(finished(tmp_path_factory.mktemp("plain"), *THREE, "run.slots=30"))
-
-
-def test_the_default_scenario_keeps_its_budget_and_its_corrected_model_holds(default_run):
-    run = open_run(default_run["out"])
-    found = steps(run)
-    assert (
-        found["coding"] > 1.5 and found["coding"] + found["limits"] + found["margin"] + found["policy"] <= 4.0
-    )
-    assert found["unusable_subcarriers"] == 0 and abs(found["transmitter"]) < 0.02
-    fit = fit_correction(run)
-    assert (fit.fitted_slots, fit.unseen_slots) == (100, 100)
-    assert abs(fit.mean_error_db.value) < 0.3 and 0.2 < fit.overhead < 0.5
 
 
 def test_the_first_steps_on_a_cable_are_closed_forms(tmp_path):
