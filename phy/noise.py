@@ -11,15 +11,18 @@ from phy.waveform import Floats
 
 NOISE_FLOOR = 1e-11  # a subcarrier's, in a signal of unit power: float32 samples hold little more
 _STEP_COST = 7.0  # the log-likelihood that a step in the noise must earn
+_FEW_DRAWS = 30
 
 
 def pool_noise(measured: Floats, draws: int) -> Floats:
     """(n,) noise from `measured` (n,), each the mean of `draws` squares.
 
     Neighbours share one mean unless a step is clearly there. White noise so gets a single figure,
-    while an interferer, its skirts or a filter's edge keep their own.
+    while an interferer, its skirts or a filter's edge keep their own. A few quiet draws are never
+    believed: one subcarrier that is trusted too much can cost every block of a frame.
     """
-    return _pool(np.maximum(measured, NOISE_FLOOR, dtype=np.float64), int(draws))
+    noise, support = _pool(np.maximum(measured, NOISE_FLOOR, dtype=np.float64), int(draws))
+    return np.where(support < _FEW_DRAWS, np.maximum(noise, median(noise)), noise)
 
 
 def median(values: Floats) -> float:
@@ -28,9 +31,9 @@ def median(values: Floats) -> float:
 
 
 @kernel
-def _pool(measured: Floats, draws: int) -> Floats:
-    """The likeliest piecewise-constant level, by dynamic programming over the last step's place."""
-    count = measured.size
+def _pool(measured: Floats, draws: int) -> tuple[Floats, Floats]:
+    """The likeliest piecewise-constant level, by dynamic programming, and the draws behind each value."""
+    count, support = measured.size, np.empty(measured.size)
     cost, begins, out = np.zeros(count + 1), np.zeros(count + 1, np.int64), np.empty(count)
     for end in range(1, count + 1):
         total, cost[end] = 0.0, 1e300
@@ -45,6 +48,6 @@ def _pool(measured: Floats, draws: int) -> Floats:
         for at in range(begin, end):
             total += measured[at]
         for at in range(begin, end):
-            out[at] = total / (end - begin)
+            out[at], support[at] = total / (end - begin), draws * (end - begin)
         end = begin
-    return out
+    return out, support

@@ -79,7 +79,7 @@ class PacketFinder:
         return Packet(
             start=preamble.start,
             cfo=preamble.omega / (2 * math.pi),
-            snr_db=10 * math.log10(power.sum() / channel.noise.sum()),
+            snr_db=10 * math.log10(power.sum() / max(channel.residual.sum(), NOISE_FLOOR)),
             power=power * preamble.rms**2,
             clipped=is_clipped(x),
         )

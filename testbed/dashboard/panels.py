@@ -44,7 +44,7 @@ def waterfall_panel(parts: Waterfall) -> Panel:
         "text_at": [max(bar.start_db, high) for bar, high in zip(bars, highs, strict=True)],
     }
     low, high = min(0.0, *lows), max(0.1, *highs)
-    axes = {"y.factors": data["label"][::-1], "x.start": low, "x.end": high + 0.5 * (high - low)}
+    axes = {"y.factors": data["label"][::-1], "x.start": low, "x.end": high + 0.85 * (high - low)}
     return Panel(
         axes | {"bars.data": data}, f"{parts.slots} slots from all over the run, with 95 % intervals"
     )
@@ -111,7 +111,7 @@ def _selection(trace: Trace, colours: dict[float, str]) -> Panel:
         "links.data": _columns("user request view colour", [(*link, colours[link[-1]]) for link in links]),
         "asked.data": _columns("user request marker fill", asked),
     }
-    return Panel(changes, "Lines: views sent, dashed if rendered · ● received · ◇ user renders")
+    return Panel(changes, "Dashed: server renders · ● received · ◇ user renders")
 
 
 def _lines(timeline: Timeline, slots: Array, lines: list[tuple[Array, str, float]]) -> dict[str, Any]:

@@ -102,14 +102,15 @@ def _waterfall() -> Any:
 
 def _selection(run: StoredRun) -> Any:
     users, views = run.scenario.users, run.scenario.video.original_views
-    top = -0.5 - 0.1 * users  # room for the views' names
+    top = -0.5 - 0.15 * users  # room for the views' names
     plot = _plot("View", "User", _TALL_PX, x_range=(0.8, views + 0.2), y_range=(users - 0.5, top))
     _whole_ticks(plot.xaxis)
     plot.yaxis.ticker = list(range(0, users, -(-users // 10)))
     sent, links = _source("sent", "view colour dash text"), _source("links", "user request view colour")
     size = 11 if users <= 16 else 5
     plot.segment("view", -0.5, "view", users, color="colour", line_dash="dash", line_width=1.5, source=sent)
-    plot.text("view", -0.5, "text", text_align="center", text_font_size="11px", source=sent)
+    upright = {"angle": 90, "angle_units": "deg", "text_baseline": "middle", "y_offset": -3}
+    plot.text("view", -0.5, "text", text_font_size="11px", source=sent, **upright)
     plot.segment("view", "user", "request", "user", color="colour", line_width=size / 3, source=links)
     asked = _source("asked", "user request marker fill")
     plot.scatter(

@@ -94,5 +94,5 @@ def sweep_figure(sweep: OffsetSweep, marks: Marks) -> Figure:
     left.set_yscale("symlog", linthresh=target)  # a run may lose nothing at all
     left.set_ylim(bottom=0)
     left.yaxis.set_major_formatter("{x:g}")
-    left.legend(reverse=True)
+    left.legend(reverse=True, loc="upper right", frameon=True, edgecolor="none", framealpha=0.9)
     return figure

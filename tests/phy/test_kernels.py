@@ -42,8 +42,13 @@ def test_pooling_finds_the_best_of_all_partitions():
     for measured in np.exp(rng.standard_normal((20, 7))):
         splits = (cuts for count in range(7) for cuts in itertools.combinations(range(1, 7), count))
         partitions = [np.split(measured, cuts) for cuts in splits]
-        best = min(partitions, key=lambda parts: sum(20 * len(p) * np.log(p.mean()) + 7 for p in parts))
-        assert np.allclose(pool_noise(measured, 20), np.concatenate([[p.mean()] * len(p) for p in best]))
+        best = min(partitions, key=lambda parts: sum(30 * len(p) * np.log(p.mean()) + 7 for p in parts))
+        assert np.allclose(pool_noise(measured, 30), np.concatenate([[p.mean()] * len(p) for p in best]))
+
+
+def test_pooling_never_takes_white_noise_for_much_less():
+    measured = np.random.default_rng(4).gamma(3, 1 / 3, (20_000, 68))
+    assert min(pool_noise(row, 3).min() for row in measured) > 0.25
 
 
 @pytest.mark.parametrize("snr_db", [10, 30, 50])
