@@ -35,6 +35,15 @@ def run(slots, *overrides):
     return summary, wall_s, slot_s, pss / 1e9, rss / 1e9
 
 
+def stolen_share(before):
+    """A virtual machine whose host is busy cannot keep time, whatever the code does."""
+    now = psutil.cpu_times()
+    stolen, user, system = (
+        getattr(now, key, 0) - getattr(before, key, 0) for key in ("steal", "user", "system")
+    )
+    return stolen / (stolen + user + system)
+
+
 def main():
     run(1)
     _, wall_s, five_s, five_gb, rss_gb = run(50)
@@ -47,10 +56,12 @@ def main():
         ("default", 600, ()),
         ("one user, airtime 1", 100, ("video.requests=[2.2]", "radio.airtime=1")),
     ]:
+        before = psutil.cpu_times()
         summary = run(slots, "run.realtime=true", *overrides)[0]
         p50, p99 = summary["turnaround_ms"].values()
         missed = summary["slots_missed"]
         print(f"real time, {label}: {missed} of {slots} missed; turnaround {p50:.2f} ms, p99 {p99:.2f} ms")
+        print(f"  the hypervisor held back {stolen_share(before):.0%} of the CPU time asked for")
     for label, overrides in [("one user", ("video.requests=[2.2]",)), ("five users", ())]:
         slot_s = run(20, "radio.airtime=1", *overrides)[2]
         print(f"airtime 1, {label}: {1e3 * slot_s:.0f} ms a slot, {0.1 / slot_s:.2f}x real time")

@@ -59,17 +59,54 @@ def decode_view(
 
 def _relearn(points: Samples, sent: Samples, known: Indices, noise_var: Floats) -> tuple[Samples, Floats]:
     """The points and their noise, after fitting each subcarrier's gain, and its drift, on `known` rows."""
-    heard, truth = points[known], sent[known]
-    energy, times = np.abs(truth) ** 2, known - known.mean()
-    products = (heard - truth) * truth.conj()
-    total, leverage = energy.sum(axis=0), times**2 @ energy
-    offset = products.sum(axis=0) / total
-    trend = times @ (products - offset * energy) / leverage
-    residual = np.abs(heard - truth * (1 + offset + times[:, None] * trend)) ** 2
-    variance = pool_noise(residual.sum(axis=0) / (known.size - 2) / noise_var, known.size - 2) * noise_var
+    middle = float(known.mean())
+    offset, trend, total, leverage, residual = _fit_gains(points, sent, known, middle)
+    variance = pool_noise(residual / (known.size - 2) / noise_var, known.size - 2) * noise_var
     offset, trend = _shrink(offset, variance / total), _shrink(trend, variance / leverage)
-    gains = 1 + offset + (np.arange(len(points)) - known.mean())[:, None] * trend
-    return (points / gains).astype(np.complex64), variance
+    return _divide_out(points, 1 + offset - middle * trend, trend), variance
+
+
+@kernel
+def _fit_gains(
+    points: Samples, sent: Samples, rows: Indices, middle: float
+) -> tuple[Complexes, Complexes, Floats, Floats, Floats]:
+    """Least squares for points = sent·(1 + offset + trend·(row - middle)), each (n,).
+
+    Returns the offset, the trend, the energy behind each of them, and the sum of squared residuals.
+    """
+    count = points.shape[1]
+    offset, trend = np.zeros(count, np.complex128), np.zeros(count, np.complex128)
+    total, moment, leverage, residual = np.zeros(count), np.zeros(count), np.zeros(count), np.zeros(count)
+    for row in rows:
+        time = row - middle
+        for at in range(count):
+            truth = sent[row, at]
+            error, energy = points[row, at] - truth, truth.real**2 + truth.imag**2
+            product = error * truth.conjugate()
+            offset[at] += product
+            trend[at] += time * product
+            total[at] += energy
+            moment[at] += time * energy
+            leverage[at] += time * time * energy
+            residual[at] += error.real**2 + error.imag**2
+    for at in range(count):
+        plain, timed = offset[at], trend[at]
+        inverse = 1 / (total[at] * leverage[at] - moment[at] ** 2)
+        offset[at] = (plain * leverage[at] - timed * moment[at]) * inverse
+        trend[at] = (timed * total[at] - plain * moment[at]) * inverse
+        residual[at] -= (offset[at] * plain.conjugate() + trend[at] * timed.conjugate()).real
+    return offset, trend, total, leverage, residual
+
+
+@kernel
+def _divide_out(points: Samples, first: Complexes, trend: Complexes) -> Samples:
+    """`points` (symbols, n) over gains that start at `first` (n,) and grow by `trend` (n,) a symbol."""
+    out = np.empty(points.shape, np.complex64)
+    for row in range(len(points)):
+        for at in range(first.size):
+            gain = first[at] + row * trend[at]
+            out[row, at] = points[row, at] * gain.conjugate() * (1 / (gain.real**2 + gain.imag**2))
+    return out
 
 
 def _shrink(values: Complexes, variance: Floats) -> Complexes:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from phy.compiled import kernel
 from phy.demodulate import MAX_TURN, is_clipped, retune, spectra
 from phy.estimate import Channel, estimate_channel
 from phy.header import Kind, Tag
@@ -79,7 +80,7 @@ def _measure(waveform: Waveform, frame: Frame, offsets: Indices, amplitude: floa
     sent = np.concatenate([frame.training_points(waveform), sounding_points(waveform)])
     for _ in range(2):  # an interferer may have bent the carrier offset
         rows = spectra(x, size, tuning, np.concatenate([loud, quiet]))[:, used].astype(np.complex128)
-        steady, turn = _steady(rows[: loud.size] * sent.conj(), loud, used)
+        steady, turn = _steady(np.ascontiguousarray(rows[: loud.size] * sent.conj()), loud, used)
         tuning = replace(tuning, omega=tuning.omega + turn)
         if abs(turn) * waveform.symbol_samples < MAX_TURN:
             break
@@ -108,19 +109,50 @@ def _steady(rows: Complexes, offsets: Indices, subcarriers: Indices) -> tuple[Co
 
     Only steady drift goes. Faster phase noise stays, to count towards the ceiling.
     """
-    times = offsets - offsets.mean()
+    times = offsets - offsets.sum() / offsets.size
     # The first guess needs no phase to stay small; the second step is least squares.
     turn = cmath.phase(np.vdot(rows[TRAINING_ROWS:-4], rows[TRAINING_ROWS + 4 :])) / (times[-1] - times[-5])
-    rows = rows * np.exp(-1j * turn * times)[:, None]
-    response, spread = rows.mean(axis=0), rows.var(axis=0)
-    power = np.abs(response) ** 2 + NOISE_FLOOR
-    turns = ((times[:, None] * rows).sum(axis=0) * response.conj()).imag / (times @ times) / power
+    rows = _turn_back(rows, times, subcarriers, turn, 0.0)
+    power, spread, turns = _drifts(rows, times)
     weights = power / np.maximum(spread, 4 * median(spread) + NOISE_FLOOR)
-    middle, extra = weights @ subcarriers / weights.sum(), weights @ turns / weights.sum()
+    shares = weights / weights.sum()
+    middle = shares @ subcarriers
     levers = subcarriers - middle
-    slope = (weights * levers) @ turns / ((weights * levers) @ levers)
-    angles = np.outer(times, extra + slope * levers)
-    return rows * (np.cos(angles) - 1j * np.sin(angles)), float(turn + extra - slope * middle)
+    slope = float((shares * levers) @ turns / ((shares * levers) @ levers))
+    extra = float(shares @ turns - slope * middle)
+    return _turn_back(rows, times, subcarriers, extra, slope), turn + extra
+
+
+@kernel
+def _turn_back(rows: Complexes, times: Floats, subcarriers: Indices, turn: float, slope: float) -> Complexes:
+    """`rows` (symbols, used) less a phase of time·(turn + slope·subcarrier)."""
+    out = np.empty(rows.shape, np.complex128)
+    for row in range(len(rows)):
+        phasor, reached = cmath.rect(1.0, -times[row] * (turn + slope * subcarriers[0])), subcarriers[0]
+        step = cmath.rect(1.0, -times[row] * slope)
+        for at in range(subcarriers.size):
+            while reached < subcarriers[at]:
+                phasor, reached = phasor * step, reached + 1
+            out[row, at] = rows[row, at] * phasor
+    return out
+
+
+@kernel
+def _drifts(rows: Complexes, times: Floats) -> tuple[Floats, Floats, Floats]:
+    """For each column: its mean's power, its variance, and its small turn in a unit of `times`."""
+    count = rows.shape[1]
+    power, spread, turns = np.empty(count), np.zeros(count), np.empty(count)
+    for at in range(count):
+        mean, moment, leverage = 0j, 0j, 0.0
+        for row in range(len(rows)):
+            mean, moment = mean + rows[row, at] * (1 / len(rows)), moment + times[row] * rows[row, at]
+            leverage += times[row] ** 2
+        for row in range(len(rows)):
+            error = rows[row, at] - mean
+            spread[at] += (error.real**2 + error.imag**2) / len(rows)
+        power[at] = mean.real**2 + mean.imag**2 + NOISE_FLOOR
+        turns[at] = (moment * mean.conjugate()).imag / (leverage * power[at])
+    return power, spread, turns
 
 
 def _is_whole(rows: Complexes, channel: Channel, silence: Floats) -> bool:

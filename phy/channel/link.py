@@ -11,6 +11,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from enum import IntEnum
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -105,7 +106,7 @@ class Link:
     oscillators_apart_ppm: float | None = None
     flaws: Flaws = field(default_factory=Flaws)
 
-    @property
+    @cached_property
     def clock_error(self) -> float:
         """How much faster the transmitter's oscillator runs than this receiver's, as a fraction."""
         if self.oscillators_apart_ppm is not None:
@@ -117,7 +118,7 @@ class Link:
         )
         return (theirs - ours) * self.flaws.oscillator_ppm * 1e-6
 
-    @property
+    @cached_property
     def cfo_hz(self) -> float:
         """The whole carrier offset. Without an oscillator error or a set offset, a drawn one stands in."""
         unset = self.frequency_offset_hz is None and self.oscillators_apart_ppm is None

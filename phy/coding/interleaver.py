@@ -20,6 +20,10 @@ from phy.coding.simd import LANES, kernel, load, store
 Positions = NDArray[np.uint16]
 
 _SCRAMBLER_PERIOD = 2**15 - 1
+_RISKS = [
+    [size * 2**k / (2**size - 1) for size in axes for k in range(size - 1, -1, -1)]
+    for axes in AXIS_BITS.tolist()
+]
 
 
 @lru_cache(maxsize=256)
@@ -41,9 +45,7 @@ def lane_order(bits: tuple[int, ...]) -> Indices:
     At its table SNR each axis has about the same mean error rate, which its bits share in proportion to
     their decision boundaries: the Gray bit k places below the top has 2**k.
     """
-    sizes = AXIS_BITS[list(bits)].ravel().tolist()
-    risk = [size * 2**k / (2**size - 1) for size in sizes for k in range(size - 1, -1, -1)]
-    return np.argsort(risk, kind="stable")
+    return np.argsort([risk for size in bits for risk in _RISKS[size]], kind="stable")
 
 
 @cache

@@ -8,6 +8,7 @@ from functools import cache
 import numpy as np
 
 import phy
+from phy.coding import CODE_RATES
 from testbed.files.packing import Array
 from testbed.messages.types import Link, Plan
 
@@ -44,13 +45,13 @@ def rehearse(waveform: phy.Waveform) -> None:
     silence = np.zeros(4096, np.complex64)
     sounding = phy.sounding_burst(waveform, tag, 1.0)
     phy.SoundingReceiver(waveform, tag, 1.0).feed(np.concatenate([silence, sounding, silence]))
-    layout = phy.BurstLayout.fit(waveform, 5e-4, 500)
-    view, bits = np.zeros(count, np.int64), np.full(count, 4)
-    plan = phy.plan_slot(
-        layout, view, bits, np.full(count, 0.01), np.zeros(1, np.int64), np.full((1, count), 1e4), [[0]]
-    )
-    receiver = phy.DataReceiver(layout, plan, tag, [0])
-    receiver.feed(
-        np.concatenate([silence, phy.data_burst(layout, plan, tag, np.ones((1, 500), np.uint8)), silence])
-    )
-    receiver.result()
+    size = 22 * count  # nearly fills the frame
+    layout = phy.BurstLayout.fit(waveform, 100 * waveform.symbol_s + 2.5e-5, size)
+    view, bits, snr_per_w = np.zeros(count, np.int64), np.full(count, 4), np.full((1, count), 1e4)
+    for code in range(len(CODE_RATES)):
+        plan = phy.plan_slot(layout, view, bits, np.full(count, 0.01), [code], snr_per_w, [[0]])
+        burst = phy.data_burst(layout, plan, tag, np.ones((1, size), np.uint8))
+        burst[len(burst) // 2 :] = 0  # so that the retries after a lost block run too
+        receiver = phy.DataReceiver(layout, plan, tag, [0])
+        receiver.feed(np.concatenate([silence, burst, silence]))
+        receiver.result()
