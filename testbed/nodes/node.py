@@ -47,7 +47,7 @@ def exit_on_signals() -> None:
 
 
 class Node(ABC, Generic[RadioT]):
-    """A node keeps nothing from slot to slot, so it can start late, or restart, at any moment."""
+    """A node needs nothing from an earlier slot, so it can start late, or restart, at any moment."""
 
     link: Link
 
