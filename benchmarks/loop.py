@@ -45,7 +45,7 @@ def stolen_share(before):
 
 
 def main():
-    run(1)
+    run(2)
     _, wall_s, five_s, five_gb, rss_gb = run(50)
     print(f"50 default slots: {wall_s:.1f} s, {five_gb:.2f} GB ({rss_gb:.2f} GB as the sum of each RSS)")
     requests = (1 + np.random.default_rng(0).integers(0, 21, 50) / 5).round(1).tolist()

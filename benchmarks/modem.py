@@ -22,7 +22,7 @@ SNR = 10 ** ((coding.snr_table()[2][CODE, coding.BITS.index(BITS)] + SURPLUS_DB)
 OFFSET_HZ = 50e3
 BURST_S = 20e-3
 READ_SAMPLES = 1 << 16
-ROUNDS = 25
+ROUNDS = 100
 TRANSMIT_RATIO, RECEIVE_RATIO = 1.0, 2.0
 
 

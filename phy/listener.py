@@ -100,7 +100,8 @@ class Listener(ABC):
             if first + length > sync.end:
                 return False
             if self._take(Frame(header, sync.samples(first, length), tuning)):
-                resume = first + length - waveform.fft_size
+                # Halfway into the next short field: where that starts can pass for a border.
+                resume = first + length + waveform.fft_size
         self._pending = None
         sync.skip_to(resume)
         return True

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import importlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import ModuleType
 
 
@@ -12,6 +14,20 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """A fault while running: exit status 1."""
+
+
+@contextmanager
+def plain_interrupts() -> Iterator[None]:
+    """Raise a signal's own exception, which numba wraps in SystemError if a kernel was returning."""
+    try:
+        yield
+    except SystemError as error:
+        cause: BaseException | None = error
+        while isinstance(cause, SystemError):
+            cause = cause.__cause__
+        if isinstance(cause, KeyboardInterrupt | SystemExit):
+            raise cause from None
+        raise
 
 
 def require(module: str, extra: str) -> ModuleType:

@@ -47,10 +47,6 @@ class ViewGrid:
             f"{1 / self.steps:.6g}. Use {' or '.join(f'{self.view(index):.8g}' for index in nearest)}."
         )
 
-    def is_original(self, index: int) -> bool:
-        """Whether a camera shot this view."""
-        return index % self.steps == 0
-
 
 def whole_number(name: str, value: object, least: int, most: int) -> int:
     """Check a count, which may be written as 5 or 5.0."""

@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 from testbed import __version__
-from testbed.errors import InputError, RunError
+from testbed.errors import InputError, RunError, plain_interrupts
 
 
 def _show_version(asked: bool) -> None:
@@ -53,7 +53,10 @@ def main() -> None:
     # The matrices here are small, and BLAS threads would only fight the nodes for the cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
-        build_app()(prog_name="viewcast")
+        with plain_interrupts():
+            build_app()(prog_name="viewcast")
+    except KeyboardInterrupt:
+        sys.exit(130)
     except (InputError, RunError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

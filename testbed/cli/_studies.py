@@ -12,6 +12,7 @@ import typer
 
 from testbed.cli._common import console
 from testbed.cli._running import interrupt_on_signals
+from testbed.errors import plain_interrupts
 
 if TYPE_CHECKING:
     from testbed.studies.gains import GainsOptions
@@ -62,7 +63,8 @@ def resumable() -> Iterator[None]:
 
     interrupt_on_signals()
     try:
-        yield
+        with plain_interrupts():
+            yield
     except KeyboardInterrupt:
         console(stderr=True).print(f"Interrupted. {RESUME}")
         raise typer.Exit(130) from None

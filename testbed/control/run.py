@@ -22,6 +22,7 @@ from testbed.control.hub import Hub
 from testbed.control.limits import Limits
 from testbed.control.preparation import prepare
 from testbed.control.provenance import make_header
+from testbed.errors import plain_interrupts
 from testbed.messages.types import TRANSMITTER
 from testbed.scenario import Scenario
 from testbed.store.reader import StoredRun
@@ -60,6 +61,7 @@ def run_scenario(
     return execute(scenario, Path(out), load_bench(bench) if bench else None, watcher)
 
 
+@plain_interrupts()
 def execute(
     scenario: Scenario, out: Path, bench: Bench | None, watcher: Watcher, earlier: StoredRun | None = None
 ) -> StoredRun:

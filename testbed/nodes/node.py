@@ -13,7 +13,7 @@ from typing import Generic, TypeVar
 import zmq
 from msgspec.structs import replace
 
-from testbed.errors import InputError, RunError
+from testbed.errors import InputError, RunError, plain_interrupts
 from testbed.files.packing import pack
 from testbed.messages.codec import Decoder, UnusableMessage
 from testbed.messages.keys import check_secured, secure_node
@@ -76,6 +76,7 @@ class Node(ABC, Generic[RadioT]):
         self._held: Message | None = None
         self._heard_at = time.monotonic()
 
+    @plain_interrupts()
     def serve(self) -> None:
         """Follow the controller until it ends the run. The radio is closed on every way out."""
         exit_on_signals()

@@ -16,7 +16,7 @@ from typing import Any
 import msgspec
 
 from testbed import __version__
-from testbed.errors import InputError, RunError, require
+from testbed.errors import InputError, RunError, plain_interrupts, require
 from testbed.studies import loop, model
 
 Finished = Generator[tuple[int, bytes], None, None]
@@ -61,7 +61,8 @@ def run_locally(tasks: dict[int, bytes], jobs: int) -> Finished:
 
 def _run_in_worker(text: bytes) -> bytes:
     try:
-        return run_task(text, __version__)
+        with plain_interrupts():
+            return run_task(text, __version__)
     except SystemExit:
         # The task has cleaned up. The pool would swallow this, and start the next one.
         os._exit(1)
