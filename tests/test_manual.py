@@ -3,6 +3,7 @@
 import importlib
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -59,6 +60,12 @@ def test_links_and_options_exist(page):
 @pytest.mark.parametrize("name", COMMANDS)
 def test_every_help_has_an_example(name):
     assert re.search(rf"Examples?:\s+viewcast {name}\b", COMMANDS[name].help)
+
+
+def test_an_ascii_terminal_gets_its_answer(viewcast, tmp_path):
+    run = shutil.copytree(ROOT / "tests/fixtures/v1/run", tmp_path / "run")
+    text = viewcast("validate", run, env={"PYTHONIOENCODING": "ascii"}).stdout
+    assert "Measured over model" in text
 
 
 def test_help_imports_no_numerical_library():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import io
 import os
 import pkgutil
 import sys
@@ -52,6 +53,8 @@ def main() -> None:
     """Run the command line, and turn each expected failure into one message and its exit status."""
     # The matrices here are small, and BLAS threads would only fight the nodes for the cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a terminal without ± or Δ must still get its result
     try:
         with plain_interrupts():
             build_app()(prog_name="viewcast")

@@ -141,10 +141,16 @@ def _is_note(cells: list[str]) -> bool:
 def _is_numbered_header(cells: list[str], below: list[str]) -> bool:
     """Columns headed 0, 1, 2… or by their subcarrier, as pandas and most scripts save them."""
     names = [cell for cell in cells if _NUMBER.fullmatch(cell)]
-    if len(names) < 3 or not all(re.fullmatch(r"[+-]?\d{1,6}", name) for name in names):
+    whole = [re.fullmatch(r"([+-]?\d{1,6})([.,]0)?", name) for name in names]
+    numbers = np.array([match[1] for match in whole if match], float)
+    if not 3 <= len(numbers) == len(names):
         return False
     fractional = any(re.search(r"\d[.,]\d|\de-", cell, re.IGNORECASE) for cell in below)
-    return _counts(np.array(names, float), fractional)
+    # Any choice of signed subcarriers, lowest first or in FFT order.
+    rising = np.roll(numbers, -numbers.argmin()) if numbers[0] in (0, 1) else numbers
+    if rising[0] < 0 < rising[-1] and (np.diff(rising) > 0).all():
+        return fractional or len(numbers) >= 8
+    return not any(match and match[2] for match in whole) and _counts(numbers, fractional)
 
 
 def _counts(line: NDArray[np.float64], beside_fractions: bool) -> bool:

@@ -107,3 +107,13 @@ def test_any_text_is_a_table_or_a_clear_error(tmp_path_factory, text):
         assert "table.csv" in str(error)
     else:
         assert table.values.size and len(table.lines) == len(table.values)
+
+
+@pytest.mark.parametrize("header", ["-26,-13,1,26", "1,26,-26,-13", "-26.0,-13.0,1.0,26.0"])
+@pytest.mark.parametrize(("corner", "time"), [("", ""), ("time_s,", "0.25,")])
+def test_any_signed_subcarriers_make_a_header(tmp_path, header, corner, time):
+    table = table_of(tmp_path, f"{corner}{header}\n{time}1.2,0.8,0.3,1.6\n")
+    assert (",".join(table.header), table.values[:, -4:].tolist()) == (
+        corner + header,
+        [[1.2, 0.8, 0.3, 1.6]],
+    )

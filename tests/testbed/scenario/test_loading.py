@@ -109,3 +109,17 @@ def test_the_manual_explains_every_key():
     tables = [field for field in msgspec.structs.fields(Scenario) if field.name != "version"]
     keys = [(table.name, key) for table in tables for key in table.type.__struct_fields__]
     assert [(table, key) for table, key in keys if not re.search(rf"`({table}\.)?{key}\b", manual)] == []
+
+
+@pytest.mark.parametrize(
+    ("word", "encoding"), [("Замеры", "cp1251"), ("测量数据", "gbk"), ("측정값", "cp949")]
+)
+def test_a_foreign_code_page_does_in_a_comment_but_not_in_a_path(tmp_path, word, encoding):
+    assert load(tmp_path, f"# {word}\n{TEXT}".encode(encoding)) == load(tmp_path, TEXT)
+    with pytest.raises(InputError, match=r"line 2.*Save the file as UTF-8"):
+        load(tmp_path, f'[content]\npath = "{word}"\nsource = "images"\n'.encode(encoding))
+
+
+def test_a_western_code_page_is_read(tmp_path):
+    scenario = load(tmp_path, '[content]\npath = "Größe"\nsource = "images"\n'.encode("cp1252"))
+    assert scenario.content.path.endswith("Größe")
