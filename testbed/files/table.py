@@ -54,7 +54,8 @@ def read_table(path: Path | str, max_bytes: int = 64 * MIB) -> Table:
     # A title such as "Run;7" looks like data, but a header follows it.
     if len(rows) > first + 2 and len(_filled(rows[first][1])) == 2 and _is_header(rows[first + 1][1]):
         first += 2
-    if len(rows) > first + 1 and _is_numbered_header(rows[first][1], rows[first + 1][1]):
+    is_headed = first > 0 and len(_filled(rows[first - 1][1])) == len(_filled(rows[first][1]))
+    if not is_headed and len(rows) > first + 1 and _is_numbered_header(rows[first][1], rows[first + 1][1]):
         first += 1
     above, body = rows[:first], rows[first:]
     # Notes under the table hold no digit-only cell; any other stray row is an error below.
@@ -146,8 +147,8 @@ def _is_numbered_header(cells: list[str], below: list[str]) -> bool:
     if not 3 <= len(numbers) == len(names):
         return False
     fractional = any(re.search(r"\d[.,]\d|\de-", cell, re.IGNORECASE) for cell in below)
-    # Any choice of signed subcarriers, lowest first or in FFT order.
-    rising = np.roll(numbers, -numbers.argmin()) if numbers[0] in (0, 1) else numbers
+    # Any choice of signed subcarriers, lowest first, or a longer one in FFT order.
+    rising = np.roll(numbers, -numbers.argmin()) if numbers[0] in (0, 1) and len(numbers) >= 8 else numbers
     if rising[0] < 0 < rising[-1] and (np.diff(rising) > 0).all():
         return fractional or len(numbers) >= 8
     return not any(match and match[2] for match in whole) and _counts(numbers, fractional)

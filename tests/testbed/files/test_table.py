@@ -109,7 +109,7 @@ def test_any_text_is_a_table_or_a_clear_error(tmp_path_factory, text):
         assert table.values.size and len(table.lines) == len(table.values)
 
 
-@pytest.mark.parametrize("header", ["-26,-13,1,26", "1,26,-26,-13", "-26.0,-13.0,1.0,26.0"])
+@pytest.mark.parametrize("header", ["-26,-13,1,26", "-26.0,-13.0,1.0,26.0"])
 @pytest.mark.parametrize(("corner", "time"), [("", ""), ("time_s,", "0.25,")])
 def test_any_signed_subcarriers_make_a_header(tmp_path, header, corner, time):
     table = table_of(tmp_path, f"{corner}{header}\n{time}1.2,0.8,0.3,1.6\n")
@@ -117,3 +117,12 @@ def test_any_signed_subcarriers_make_a_header(tmp_path, header, corner, time):
         corner + header,
         [[1.2, 0.8, 0.3, 1.6]],
     )
+
+
+def test_fft_order_is_a_header_but_whole_numbers_under_names_are_data(tmp_path):
+    assert table_of(tmp_path, "0,1,2,3,-4,-3,-2,-1\n" + "0.5," * 7 + "0.5\n").header[4] == "-4"
+    assert table_of(tmp_path, "gain,dBm,MHz\n-20,-12,2450\n-30,-22.1,2450\n").values[0].tolist() == [
+        -20,
+        -12,
+        2450,
+    ]
