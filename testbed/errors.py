@@ -34,8 +34,13 @@ def require(module: str, extra: str) -> ModuleType:
     """Import an optional dependency, or say which extra brings it."""
     try:
         return importlib.import_module(module)
-    except ImportError as error:
+    except ModuleNotFoundError as error:
         raise InputError(
             f"this needs the Python package '{module}' ({error}). "
             f'In the viewcast checkout, run: pip install ".[{extra}]"'
+        ) from error
+    except ImportError as error:
+        raise InputError(
+            f"the Python package '{module}' is installed, but does not load ({error}). "
+            "Install a release of it that suits this environment's numpy and Python."
         ) from error

@@ -5,7 +5,7 @@ import signal
 import pytest
 
 from phy import Waveform
-from testbed.errors import plain_interrupts
+from testbed.errors import InputError, plain_interrupts, require
 from testbed.nodes.modem import rehearse
 
 
@@ -28,3 +28,12 @@ def test_an_interrupt_is_plain_wherever_in_the_modem_it_lands():
 def test_a_real_system_error_stays_one():
     with pytest.raises(SystemError), plain_interrupts():
         raise SystemError from ValueError()
+
+
+def test_a_package_that_is_broken_gets_another_remedy_than_one_that_is_absent(tmp_path, monkeypatch):
+    (tmp_path / "too_new.py").write_text("raise ImportError('requires NumPy 2')")
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.raises(InputError, match=r"requires NumPy 2.*Install a release"):
+        require("too_new", "parquet")
+    with pytest.raises(InputError, match=r"pip install \"\.\[parquet\]"):
+        require("not_there", "parquet")
