@@ -20,7 +20,7 @@ _OVER_INTERFERER = 4.0  # and the least ratio to all its noise, however narrow
 _PILOT_SNR = 4.0  # the least sum of pilot SNRs for any user
 _TRACKING_LOSS = 0.02  # the noise that phase tracking may add, as a share of the data's
 _MAX_PILOT_SHARE = 0.1  # of the data's power, however a user's pilots fade
-_MAX_FLOOR = 100.0  # times the data's power, so that an unreachable user cannot ask for infinity
+_MAX_FLOOR = 100.0  # times a loaded subcarrier's power, so that an unreachable user cannot ask for infinity
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,8 @@ def plan_slot(
         served = members.any(axis=0)
         noise = np.broadcast_to(noise_w, snrs.shape)[served]
         needed_w = _OVER_INTERFERER * noise.sum(axis=1) / ((noise * snrs[served]).sum(axis=1) + 1e-300)
-        training_floor_w = max(training_floor_w, min(needed_w.max(), _MAX_FLOOR * total_w / views.size))
+        most_w = _MAX_FLOOR * total_w / np.count_nonzero(powers_w)
+        training_floor_w = max(training_floor_w, min(float(needed_w.max()), float(most_w)))
     # Estimation error falls, and the energy spent rises, with the boost: the best one grows as √symbols.
     boost = min(max(_TRAINING_BOOST * math.sqrt(layout.symbols / 500), 1.0), _TRAINING_BOOST)
     mean_w = total_w / waveform.used_subcarriers.size
@@ -151,7 +152,7 @@ def _needs(
         floor_w = max(floor_w, _PILOT_SNR / max(weight, mean / 4))
         wanted_w = data_snr * variance / (symbols * _TRACKING_LOSS)
         tracking_w = max(tracking_w, wanted_w if wanted_w > 0 else np.inf)
-    most_w = _MAX_FLOOR * total_w / view.size
+    most_w = _MAX_FLOOR * total_w / count.sum()
     pilot_w = max(min(tracking_w, _MAX_PILOT_SHARE * total_w / pilots.size), min(floor_w, most_w))
     return min(training_w, most_w), pilot_w if pilot_w > 0 else total_w / view.size
 

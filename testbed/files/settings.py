@@ -22,6 +22,7 @@ _PLAIN_WORDS = {
     "`bool`": "true or false",
     "`array`": "a list",
     "`object`": "a table",
+    "`float | array`": "a number or a list",
     " | null": "",
 }
 
@@ -91,5 +92,7 @@ def _reword(message: str) -> str:
     if problem.startswith("Expected"):
         for jargon, plain in reversed(_PLAIN_WORDS.items()):
             problem = problem.replace(jargon, plain)
-        return f"{path or 'the file'}: e{problem[1:]}. Correct that value."
+        is_gain = "gains" in path and "a number >" in problem
+        remedy = "Gains are linear: write -60 dB as 1e-6." if is_gain else "Correct that value."
+        return f"{path or 'the file'}: e{problem[1:]}. {remedy}"
     return f"{path}: {problem}" if path else problem

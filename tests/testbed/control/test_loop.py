@@ -155,6 +155,11 @@ def test_a_user_in_outage_does_not_drag_the_others(tmp_path):
     assert abs(db(summary.energy_j["measured"] / pair.energy_j["measured"])) < 0.5
 
 
+def test_a_rate_that_loads_one_subcarrier_still_gets_its_training_heard(tmp_path):
+    run = finished(tmp_path, "video.requests=[2.0, 4.0]", "video.rate_bps=1e4", "run.slots=60")
+    assert [user.events for user in run.summary().users] == [{}, {}]
+
+
 def test_power_limits_hold_on_the_samples(tmp_path):
     run = finished(
         tmp_path, *THREE, "run.slots=20", "radio.max_power_w=3", "radio.max_subcarrier_power_w=0.08"
