@@ -88,23 +88,48 @@ def plan_slot(
         raise ModemError("a data burst needs finite powers, none negative and some positive")
     if codes.shape != (len(groups),) or views.max() >= len(groups):
         raise ModemError("every view needs one code and one group")
-    training_floor_w, pilot_w = _needs(
+    floor_w, pilot_w = _needs(
         views, powers_w, snrs, members, waveform.data_subcarriers, waveform.pilot_subcarriers, layout.symbols
     )
     if noise_w is not None:
-        served = members.any(axis=0)
-        noise = np.broadcast_to(noise_w, snrs.shape)[served]
-        needed_w = _OVER_INTERFERER * noise.sum(axis=1) / ((noise * snrs[served]).sum(axis=1) + 1e-300)
-        most_w = _MAX_FLOOR * total_w / np.count_nonzero(powers_w)
-        training_floor_w = max(training_floor_w, min(float(needed_w.max()), float(most_w)))
+        noise = np.empty(snrs.shape)
+        noise[...] = noise_w
+        floor_w = max(floor_w, _over_interferers(powers_w, snrs, members, noise))
     # Estimation error falls, and the energy spent rises, with the boost: the best one grows as √symbols.
     boost = min(max(_TRAINING_BOOST * math.sqrt(layout.symbols / 500), 1.0), _TRAINING_BOOST)
-    mean_w = total_w / waveform.used_subcarriers.size
-    # Half is flat, for timing and the header; half follows the data, so each view gets a like estimate.
-    training_w = np.full(waveform.used_subcarriers.size, boost * mean_w)
-    training_w[waveform.data_columns] = boost / 2 * (mean_w + np.minimum(powers_w, 7 * mean_w))
-    np.maximum(training_w, training_floor_w, out=training_w)
-    return SlotPlan(views, loading, powers_w, codes, training_w, np.full(len(waveform.pilots), pilot_w))
+    training_w = _training(powers_w, waveform.data_columns, waveform.used_subcarriers.size, boost, floor_w)
+    return SlotPlan(views, loading, powers_w, codes, training_w, np.array([pilot_w] * len(waveform.pilots)))
+
+
+@kernel
+def _training(power_w: Floats, columns: Indices, used: int, boost: float, floor_w: float) -> Floats:
+    """(used,) Half is flat, for timing and the header; half follows the data, so each view gets a like estimate."""
+    mean_w, training_w = 0.0, np.empty(used)
+    for each_w in power_w:
+        mean_w += each_w / used
+    for column in range(used):
+        training_w[column] = max(boost * mean_w, floor_w)
+    for at, column in enumerate(columns):
+        training_w[column] = max(boost / 2 * (mean_w + min(power_w[at], 7 * mean_w)), floor_w)
+    return training_w
+
+
+@kernel
+def _over_interferers(
+    power_w: Floats, snr_per_w: Floats, members: NDArray[np.bool_], noise_w: Floats
+) -> float:
+    """The training power on a subcarrier that stands above all of each served user's noise."""
+    needed_w = total_w = loaded = 0.0
+    for each_w in power_w:
+        total_w, loaded = total_w + each_w, loaded + (each_w > 0)
+    for view in range(len(members)):
+        for user in range(len(snr_per_w)):
+            if members[view, user]:
+                noise, gain = 0.0, 1e-300
+                for at in range(power_w.size):
+                    noise, gain = noise + noise_w[user, at], gain + noise_w[user, at] * snr_per_w[user, at]
+                needed_w = max(needed_w, _OVER_INTERFERER * noise / gain)
+    return min(needed_w, _MAX_FLOOR * total_w / loaded)
 
 
 @kernel

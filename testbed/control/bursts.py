@@ -6,6 +6,7 @@ import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Generic, Literal, TypeVar
 
 from testbed.control.hub import Hub
@@ -74,15 +75,19 @@ class Bursts:
         slot: int,
         offset_s: float,
         samples: int,
+        take: Callable[[Sent, int, Report], object] = lambda *_: None,
     ) -> Outcome[Report] | None:
-        """Send the burst that `command` describes. Returns None if the transmitter did not."""
+        """Send the burst that `command` describes, and return None if the transmitter did not.
+
+        `take` gets each user's report as it arrives.
+        """
         hub = self.hub
         timeout_s = self.timeout_s + samples * self._users / _SLOWEST_SAMPLES_PER_S
         start_s = None if self._lead_s is None else time.time() + self._lead_s
         burst = Burst(slot + self._warmup, offset_s, samples, hub.next_burst(slot), start_s)
         # A simulated radio says when it has no more, so a slow machine changes no result.
         order = command(burst, None if self._simulated else timeout_s / 2)
-        outcome = self._exchange(order, kind, users, timeout_s + (self._lead_s or 0.0))
+        outcome = self._exchange(order, kind, users, timeout_s + (self._lead_s or 0.0), take)
         if outcome is not None:
             self._adapt_lead(outcome)
         return outcome
@@ -100,7 +105,12 @@ class Bursts:
         return ledger
 
     def _exchange(
-        self, order: Sound | Allocate, kind: type[Report], users: Collection[int], timeout_s: float
+        self,
+        order: Sound | Allocate,
+        kind: type[Report],
+        users: Collection[int],
+        timeout_s: float,
+        take: Callable[[Sent, int, Report], object],
     ) -> Outcome[Report] | None:
         hub = self.hub
         hub.send(order, _TX)
@@ -115,7 +125,7 @@ class Bursts:
             return None
         self.ledger.radiated_j += sent.energy_j
         self.ledger.events[TRANSMITTER].update(sent.events)
-        reports = hub.gather(kind, listening, timeout_s)
+        reports = hub.gather(kind, listening, timeout_s, partial(take, sent))
         for user, report in reports.items():
             self.ledger.events[user].update(report.events)
             if self._record_iq and report.iq is not None and report.iq.ndim == 1:

@@ -68,3 +68,5 @@ def rehearse_optimizer(link: Link) -> None:
     layout = burst_layout(link)
     snr_per_w = np.ones((1, len(layout.waveform.data_subcarriers)))
     allocate(AllocationProblem(gains=snr_per_w, groups=[[0]], rate_bps=1.0, spacing_hz=1.0, noise_w=1.0))
+    each = np.ones(snr_per_w.size, np.int64)
+    phy.plan_slot(layout, 0 * each, 2 * each, each, [0], snr_per_w, [[0]], noise_w=1.0)

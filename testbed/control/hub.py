@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections import Counter, deque
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -37,6 +37,7 @@ _HEARTBEAT_S = 0.15
 _MAX_COMMANDS = 1024
 # Past this many times the limit, ZeroMQ cuts the sender off without buffering the message.
 _CUT_OFF = 8
+_NOW_AND_MORE = int(zmq.NOBLOCK | zmq.SNDMORE)
 
 
 @dataclass
@@ -107,16 +108,32 @@ class Hub:
             peer = self.peers[node]
             peer.present = self._send_to(peer.identity or b"", data)
 
-    def gather(self, kind: type[M], nodes: Collection[int], timeout_s: float) -> dict[int, M]:
-        """Wait for each node's `kind` of answer in this exchange, and return those that came."""
-        now = time.monotonic()
+    def gather(
+        self,
+        kind: type[M],
+        nodes: Collection[int],
+        timeout_s: float,
+        take: Callable[[int, M], object] = lambda *_: None,
+    ) -> dict[int, M]:
+        """Wait for each node's `kind` of answer in this exchange, and return those that came.
+
+        `take` gets each as it arrives, so that little is left to do after the last.
+        """
+        now, found = time.monotonic(), dict[int, M]()
         deadline, beat_at = now + timeout_s, now + _HEARTBEAT_S
-        while waiting := [node for node in self.present(nodes) if (node, kind) not in self._inbox]:
+
+        def awaited() -> list[int]:
+            for node in nodes:
+                if node not in found and isinstance(message := self._inbox.get((node, kind)), kind):
+                    found[node] = message
+                    take(node, message)
+            return [node for node in self.present(nodes) if node not in found]
+
+        while waiting := awaited():
             if now >= deadline:
                 self.pump(0.0)  # the controller itself may be the one that stalled
-                for node in waiting:
-                    if (node, kind) not in self._inbox:
-                        self._strike(self.peers[node], timeout_s)
+                for node in awaited():
+                    self._strike(self.peers[node], timeout_s)
                 break
             if now >= beat_at:
                 # It keeps the transmitter on the air, and finds out a dead node without waiting.
@@ -125,8 +142,7 @@ class Hub:
             else:
                 self.pump(min(deadline, beat_at) - now)
             now = time.monotonic()
-        found = {node: self._inbox.get((node, kind)) for node in nodes}
-        return {node: message for node, message in found.items() if isinstance(message, kind)}
+        return {node: found[node] for node in nodes if node in found}
 
     def pump(self, timeout_s: float) -> None:
         """Take in what has arrived, waiting up to `timeout_s` for the first message."""
@@ -190,7 +206,8 @@ class Hub:
 
     def _send_to(self, identity: bytes, data: bytes) -> bool:
         try:
-            self._socket.send_multipart((identity, data), zmq.NOBLOCK)
+            self._socket.send(identity, _NOW_AND_MORE)
+            self._socket.send(data, zmq.NOBLOCK)
         except zmq.ZMQError:
             return False
         return True

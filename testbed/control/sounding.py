@@ -14,7 +14,7 @@ import phy
 from testbed.control.bursts import Bursts, Outcome
 from testbed.control.limits import Limits
 from testbed.files.packing import Array
-from testbed.messages.types import ChannelReport, Sound
+from testbed.messages.types import ChannelReport, Sent, Sound
 from testbed.scenario import Scenario
 
 DRAWS = 32
@@ -46,11 +46,12 @@ class _Track:
     level: float | None = None  # ln of the mean H / noise
     distortion: float = 0.0  # this and the next: sums weighted by 1 / variance, slowly forgotten
     weight: float = 0.0
+    latest_level: float = 0.0  # the same, of the last report alone
     hears: bool = True
     draws: deque[Array] = field(default_factory=lambda: deque(maxlen=DRAWS))
 
-    def add(self, gains: Array, noise_w: Array, report: ChannelReport) -> float:
-        """Take in one report, and return its level."""
+    def add(self, gains: Array, noise_w: Array, report: ChannelReport) -> None:
+        """Take in one report."""
         if self.noise_w is None or not 0.7 < noise_w.sum() / self.noise_w.sum() < 1.4:
             self.noise_w = noise_w
         else:  # an interferer that has just appeared counts at once
@@ -59,10 +60,9 @@ class _Track:
         self.distortion = 0.95 * self.distortion + weight * report.distortion
         self.weight = 0.95 * self.weight + weight
         self.draws.append(gains / self.noise_w)
-        level = math.log(self.draws[-1].sum() / len(gains))
+        self.latest_level = level = math.log(self.draws[-1].sum() / len(gains))
         jumped = self.level is None or abs(level - self.level) > math.log(30)
         self.level = level if self.level is None or jumped else 0.8 * self.level + 0.2 * level
-        return level
 
     @property
     def snr_ceiling_db(self) -> float:
@@ -104,13 +104,11 @@ class Sounder:
         planned_j = measured_j = 0.0
         power_w, waiting = self.power_w, list(users)
         for attempt in range(_TRIES):
-            outcome = self._fire(slot, attempt, power_w, waiting)
+            outcome = self._fire(slot, attempt, power_w, waiting, reports)
             if outcome is None:
                 return None
             planned_j += phy.sounding_energy_j(self._waveform, power_w)
             measured_j += outcome.sent.energy_j
-            if "underflow" not in outcome.sent.events:  # a gap would pass for a fade
-                reports |= {user: r for user, r in outcome.reports.items() if self._usable(r)}
             searching = slot % _SEARCH_SLOTS == 0
             waiting = [
                 u for u in outcome.reports if u not in reports and (searching or self._tracks[u].hears)
@@ -125,11 +123,10 @@ class Sounder:
 
     def find_level(self, slot: int) -> bool:
         """Raise the power until someone hears. Returns whether anyone did."""
+        reports: dict[int, ChannelReport] = {}
         for attempt in range(100):
-            outcome = self._fire(slot, attempt, self.power_w, list(range(self._shape[0])))
-            if outcome is None:
+            if self._fire(slot, attempt, self.power_w, list(range(self._shape[0])), reports) is None:
                 return False
-            reports = {user: report for user, report in outcome.reports.items() if self._usable(report)}
             if reports:
                 self.adjust_power(self._channel(reports, 0.0, 0.0, 0.0))
                 for track in self._tracks:
@@ -158,17 +155,24 @@ class Sounder:
         return stack_draws([track.draws if user in served else () for user, track in enumerate(self._tracks)])
 
     def _fire(
-        self, slot: int, attempt: int, power_w: float, users: list[int]
+        self, slot: int, attempt: int, power_w: float, users: list[int], heard: dict[int, ChannelReport]
     ) -> Outcome[ChannelReport] | None:
+        """Sound once, and add each usable report to `heard`."""
+
+        def take(sent: Sent, user: int, report: ChannelReport) -> None:
+            # A gap in the samples would pass for a fade.
+            if "underflow" not in sent.events and "overflow" not in report.events and self._add(user, report):
+                heard[user] = report
+
         samples = self._waveform.sounding_samples
         offset_s = attempt * samples / self._waveform.sample_rate_hz
-        return self._bursts.fire(
-            partial(Sound, power_w=power_w), ChannelReport, users, slot, offset_s, samples
-        )
+        command = partial(Sound, power_w=power_w)
+        return self._bursts.fire(command, ChannelReport, users, slot, offset_s, samples, take)
 
-    def _usable(self, report: ChannelReport) -> bool:
+    def _add(self, user: int, report: ChannelReport) -> bool:
+        """Add a report to its user's track, if it holds a channel that makes sense."""
         gains, noise_w, response = report.gains, report.noise_w, report.response
-        if gains is None or noise_w is None or response is None or "overflow" in report.events:
+        if gains is None or noise_w is None or response is None:
             return False
         sane = (
             gains.shape == noise_w.shape == response.shape == self._shape[1:]
@@ -179,7 +183,9 @@ class Sounder:
             and abs(report.distortion) < 1e12
             and 0 <= report.distortion_std < 1e12
         )
-        if not sane:
+        if sane:
+            self._tracks[user].add(gains, noise_w, report)
+        else:
             self._bursts.hub.dropped["malformed"] += 1
         return bool(sane)
 
@@ -192,9 +198,8 @@ class Sounder:
         for user, track in enumerate(self._tracks):
             report = reports.get(user)
             track.hears = report is not None
-            if report is not None and report.gains is not None and report.noise_w is not None:
-                levels[user] = track.add(report.gains, report.noise_w, report)
-                gains[user], noise_w[user] = report.gains, track.noise_w
+            if report is not None:
+                gains[user], noise_w[user], levels[user] = report.gains, track.noise_w, track.latest_level
                 stated_db = self._limits.receiver_ceilings_db[user] or math.inf
                 ceiling_db[user] = min(ceiling_db[user], stated_db, track.snr_ceiling_db)
         typical = sorted(levels.values())[len(levels) // 2] if levels else 0.0

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +18,8 @@ from testbed.radios.backends import open_transmitter
 from testbed.radios.base import Burst, RadioError, Samples, TxRadio
 
 _SILENT_CONTROLLER_S = 0.55  # checked every 0.2 s, which leaves time to mute within a second
+# The acknowledgement passes through three threads, which would queue behind the modulator for a core.
+_ACK_PASSES_S = 6e-4
 
 Payloads = Callable[[int, float], Array]
 
@@ -63,6 +66,7 @@ class Transmitter(Node[TxRadio]):
     def _handle(self, radio: TxRadio, message: Message) -> None:
         if isinstance(message, Sound | Allocate):
             self._send(Ack(), message)
+            time.sleep(_ACK_PASSES_S)
             self._mute(radio)
             self._ready = self._modulate(message)
         elif isinstance(message, Go):
