@@ -57,10 +57,10 @@ def filled(shape: tuple[int, ...], values: Floats) -> Floats:
 
 def within(name: str, array: Floats, low: float, high: float, remedy: str = "") -> Floats:
     """`array`, if all of it lies from `low` to `high`; NaN does not."""
-    if array.size == 1:
-        fine = low <= array.item() <= high
+    if array.size <= 16:  # quicker than two reductions
+        fine = all(low <= value <= high for value in array.ravel().tolist())
     else:
-        fine = array.size == 0 or (array.min() >= low and array.max() <= high)
+        fine = bool(array.min() >= low and array.max() <= high)
     if not fine:
         place = tuple(np.argwhere(~((array >= low) & (array <= high)))[0])
         where = "".join(f"[{index}]" for index in place)

@@ -70,6 +70,8 @@ class Hub:
         self._stack = ExitStack()
         context = self._stack.enter_context(zmq.Context())
         self._socket = self._stack.enter_context(context.socket(zmq.ROUTER))
+        self._poller = zmq.Poller()
+        self._poller.register(self._socket, zmq.POLLIN)
         self._socket.router_mandatory = True
         self._socket.linger = 200
         self._socket.maxmsgsize = _CUT_OFF * max_bytes
@@ -146,13 +148,11 @@ class Hub:
 
     def pump(self, timeout_s: float) -> None:
         """Take in what has arrived, waiting up to `timeout_s` for the first message."""
-        if not self._socket.poll(max(0, int(1000 * timeout_s + 0.999))):
-            return
+        wait_ms = max(0, int(1000 * timeout_s + 0.999))
         for _ in range(4096):  # a flood must not keep the caller from its deadline
-            try:
-                identity, *frames = self._socket.recv_multipart(zmq.NOBLOCK)
-            except zmq.Again:
+            if not self._poller.poll(wait_ms):
                 return
+            wait_ms, (identity, *frames) = 0, self._socket.recv_multipart()
             try:
                 self._take(identity, self._decode(frames))
             except UnusableMessage as reason:

@@ -17,6 +17,7 @@ else:
 
 _EXTENSION = 1
 _DTYPES = tuple(np.dtype(name) for name in ("?", "u1", "<i2", "<i8", "<f4", "<f8", "<c8", "<c16"))
+_CODES = {dtype: code for code, dtype in enumerate(_DTYPES)}
 
 
 def _pack_array(value: object) -> object:
@@ -24,8 +25,8 @@ def _pack_array(value: object) -> object:
         return value.item()
     if not isinstance(value, np.ndarray):
         raise NotImplementedError(type(value))
-    array = value if value.dtype in _DTYPES else value.astype("<i8", casting="safe")
-    head = struct.pack(f"<BB{array.ndim}I", _DTYPES.index(array.dtype), array.ndim, *array.shape)
+    array = value if value.dtype in _CODES else value.astype("<i8", casting="safe")
+    head = struct.pack(f"<BB{array.ndim}I", _CODES[array.dtype], array.ndim, *array.shape)
     return msgpack.Ext(_EXTENSION, head + array.tobytes())
 
 

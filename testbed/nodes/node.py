@@ -56,6 +56,8 @@ class Node(ABC, Generic[RadioT]):
         self.node = node
         context: zmq.Context[zmq.Socket[bytes]] = zmq.Context.instance()
         self._socket = context.socket(zmq.DEALER)
+        self._poller = zmq.Poller()
+        self._poller.register(self._socket, zmq.POLLIN)
         self._socket.linger = 0
         self._socket.immediate = True
         self._socket.ipv6 = "[" in address
@@ -163,7 +165,7 @@ class Node(ABC, Generic[RadioT]):
         held, self._held = self._held, None
         if held is not None:
             return held
-        while self._socket.poll(round(1000 * timeout_s)):
+        while self._poller.poll(round(1000 * timeout_s)):
             try:
                 message = self._decode(self._socket.recv_multipart())
             except UnusableMessage:
