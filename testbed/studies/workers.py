@@ -60,12 +60,16 @@ def run_locally(tasks: dict[int, bytes], jobs: int) -> Finished:
 
 
 def _run_in_worker(text: bytes) -> bytes:
+    # Only a task unwinds. An idle worker that did might leave half a message for the next to read.
     try:
+        signal.signal(signal.SIGTERM, _unwind)
         with plain_interrupts():
             return run_task(text, __version__)
     except SystemExit:
         # The task has cleaned up. The pool would swallow this, and start the next one.
         os._exit(1)
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 def _unwind(*_: object) -> None:
@@ -74,9 +78,8 @@ def _unwind(*_: object) -> None:
 
 
 def _follow_parent() -> None:
-    """Leave Ctrl-C to the parent, unwind when it says so, and end at once if it is killed."""
+    """Leave Ctrl-C to the parent, and end at once if it is killed."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, _unwind)
 
     def watch() -> None:
         if parent := multiprocessing.parent_process():
