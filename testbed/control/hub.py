@@ -34,6 +34,7 @@ from testbed.radios.base import RadioInfo
 M = TypeVar("M", bound=Message)
 
 _HEARTBEAT_S = 0.15
+_FAREWELL_S = 1.0
 _MAX_COMMANDS = 1024
 # Past this many times the limit, ZeroMQ cuts the sender off without buffering the message.
 _CUT_OFF = 8
@@ -216,7 +217,16 @@ class Hub:
         return self
 
     def __exit__(self, *_: object) -> None:
-        stop = pack(Stop(run=self.run))
-        for identity in self._nodes:
-            self._send_to(identity, stop)
-        self._stack.close()
+        with self._stack:
+            self._dismiss()
+
+    def _dismiss(self) -> None:
+        """Say stop until each node has hung up: one that is cut off first loses what it had not yet read."""
+        stop, deadline = pack(Stop(run=self.run)), time.monotonic() + _FAREWELL_S
+        left = list(self._nodes)
+        while time.monotonic() < deadline and (left := [one for one in left if self._send_to(one, stop)]):
+            time.sleep(0.01)
+            for _ in range(4096):  # ZeroMQ notices a hang-up only behind the peer's last message
+                if not self._poller.poll(0):
+                    break
+                self._socket.recv_multipart()

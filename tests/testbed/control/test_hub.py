@@ -1,11 +1,14 @@
 """The hub against a node that the test plays itself."""
 
+import time
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 import zmq
 
 from testbed.control.hub import Hub
 from testbed.files.packing import pack
-from testbed.messages.types import Ack, Heartbeat, Hello, Sent
+from testbed.messages.types import Ack, Heartbeat, Hello, Sent, Stop
 from testbed.radios.base import RadioInfo
 
 HELLO = pack(Hello(0, RadioInfo("simulated", "test"), run="today"))
@@ -46,3 +49,20 @@ def test_a_node_that_is_always_late_is_barred_for_longer_each_time(joined):
         hub.pump(30)
         rejoined.append(hub.peers[0].present)
     assert rejoined == [True, False]
+
+
+def test_a_node_that_reads_late_still_hears_the_end():
+    def read_late(node):
+        time.sleep(0.2)
+        with node:
+            return node.recv() if node.poll(5000) else None
+
+    with zmq.Context() as context, ThreadPoolExecutor(1) as pool:
+        node = context.socket(zmq.DEALER)
+        node.linger, node.immediate = 0, True  # as a node's is: a hang-up discards what is unread
+        with Hub(Heartbeat(run="today"), 1, 1 << 20) as hub:
+            node.connect(hub.address)
+            node.send(HELLO)
+            hub.pump(30)
+            heard = pool.submit(read_late, node)
+        assert heard.result() == pack(Stop(run="today"))
