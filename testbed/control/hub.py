@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -149,15 +149,19 @@ class Hub:
 
     def pump(self, timeout_s: float) -> None:
         """Take in what has arrived, waiting up to `timeout_s` for the first message."""
-        wait_ms = max(0, int(1000 * timeout_s + 0.999))
-        for _ in range(4096):  # a flood must not keep the caller from its deadline
-            if not self._poller.poll(wait_ms):
-                return
-            wait_ms, (identity, *frames) = 0, self._socket.recv_multipart()
+        for identity, *frames in self._arrivals(timeout_s):
             try:
                 self._take(identity, self._decode(frames))
             except UnusableMessage as reason:
                 self.dropped[str(reason)] += 1
+
+    def _arrivals(self, timeout_s: float) -> Iterator[list[bytes]]:
+        wait_ms = max(0, int(1000 * timeout_s + 0.999))
+        for _ in range(4096):  # a flood must not keep the caller from its deadline
+            if not self._poller.poll(wait_ms):
+                return
+            yield self._socket.recv_multipart()
+            wait_ms = 0
 
     def _take(self, identity: bytes, message: Message) -> None:
         if isinstance(message, Hello):
@@ -226,7 +230,5 @@ class Hub:
         left = list(self._nodes)
         while time.monotonic() < deadline and (left := [one for one in left if self._send_to(one, stop)]):
             time.sleep(0.01)
-            for _ in range(4096):  # ZeroMQ notices a hang-up only behind the peer's last message
-                if not self._poller.poll(0):
-                    break
-                self._socket.recv_multipart()
+            for _ in self._arrivals(0.0):  # ZeroMQ notices a hang-up only behind the peer's last message
+                pass

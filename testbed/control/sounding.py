@@ -44,9 +44,9 @@ class _Track:
 
     noise_w: Array | None = None
     level: float | None = None  # ln of the mean H / noise
+    latest_level: float = 0.0  # the same, of the last report alone
     distortion: float = 0.0  # this and the next: sums weighted by 1 / variance, slowly forgotten
     weight: float = 0.0
-    latest_level: float = 0.0  # the same, of the last report alone
     hears: bool = True
     draws: deque[Array] = field(default_factory=lambda: deque(maxlen=DRAWS))
 
